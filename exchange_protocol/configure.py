@@ -1,0 +1,210 @@
+"""Reading settings from a TOML file and from flags, and checking that they make sense together."""
+
+import collections
+import difflib
+import ipaddress
+import re
+import tomllib
+import zlib
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from exchange_protocol import settings as declared
+from exchange_protocol.codes import MAX_SYMBOLS
+from exchange_protocol.errors import BadInput, Rejected
+from exchange_protocol.prices import Directory, Instrument, to_decimal
+from exchange_protocol.settings import AccountTerms, InstrumentSettings, Settings
+from exchange_protocol.text import open_text
+
+SYMBOL = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,15}")
+ACCOUNT_BYTES = 32
+TOKEN_BYTES = 64
+_WORDS = {"idle", "stp", "scenario"}  # keys whose values are chosen from a list
+
+
+def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
+    """Settings from a file, if any, with `overrides` that are not None laid over them.
+
+    `symbols` as an override chooses the instruments; the file still describes those it has.
+    """
+    given = {key: value for key, value in overrides.items() if value is not None}
+    tree = _merge(_tidy(_read(Path(file))) if file else {}, _tidy(given))
+    try:
+        settings = msgspec.convert(tree, Settings)
+        settings = _with_instruments(settings, only_named="symbols" in given)
+        _check(settings)
+    except (msgspec.ValidationError, BadInput) as error:
+        raise BadInput(f"{file or 'settings'}: {_explain(str(error))}") from None
+    return settings
+
+
+def split_symbols(symbols: str | Iterable[str]) -> list[str]:
+    """Symbols as people type them: any case, between commas, semicolons or spaces."""
+    text = symbols if isinstance(symbols, str) else ",".join(map(str, symbols))
+    return list(dict.fromkeys(re.findall(r"""[^\s,;"'\ufeff]+""", text.upper())))
+
+
+def split_address(address: str, default_port: int | None = None) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:/]*))(?::([0-9]{1,5}))?", address.strip())
+    port = int(match[3]) if match and match[3] else default_port
+    if not match or port is None or port > 65535 or (match[2] or "").isdigit():
+        raise BadInput(f"{address!r} is not an address: write HOST:PORT, such as 127.0.0.1:9000")
+    return match[1] or match[2] or "127.0.0.1", port
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def check_account_name(name: str) -> None:
+    if not (
+        name.isprintable() and name == name.strip() and 0 < len(name.encode()) <= ACCOUNT_BYTES
+    ):
+        raise BadInput(f"account {name!r} must be 1 to {ACCOUNT_BYTES} bytes of printable text")
+
+
+def build_directory(settings: Settings) -> Directory:
+    listed = []
+    for number, each in enumerate(settings.instruments):
+        terms = each.symbol, number, Decimal(f"{each.tick:f}"), each.lot, each.shard or 0
+        try:
+            reference = each.reference_price
+            ticks = 0 if reference is None else Instrument(*terms, 0).to_ticks(reference)
+        except Rejected as error:
+            raise BadInput(f"`reference_price` of {each.symbol}: {error}") from None
+        listed.append(Instrument(*terms, ticks))
+    return Directory(listed)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as raw:
+            return tomllib.loads(open_text(raw).read())
+    except OSError as error:
+        raise BadInput(f"cannot read {path}: {error.strerror or error}") from None
+    except (tomllib.TOMLDecodeError, EOFError, zlib.error, RecursionError) as error:
+        raise BadInput(f"{path} is not valid TOML: {error}") from None
+
+
+def _tidy(value: Any, key: str = "") -> Any:
+    """Forgive letter case, dashes in keys and spaces around values."""
+    if isinstance(value, Mapping):
+        spell = str.upper if key == "symbols" else lambda name: name.lower().replace("-", "_")
+        names = {spell(str(name).strip()): name for name in value}
+        if len(names) < len(value):
+            raise BadInput(f"settings: a key is given twice among {', '.join(value)}")
+        return {name: _tidy(value[written], name) for name, written in names.items()}
+    if key == "symbols" and isinstance(value, str | list | tuple):
+        return split_symbols(value)
+    if isinstance(value, list | tuple):
+        return [_tidy(each) for each in value]
+    if isinstance(value, str) and "\ufffd" in value:
+        raise BadInput(f"settings: `{key}` is not valid text: save the file as UTF-8")
+    if isinstance(value, str) and key != "token":
+        text = value.strip()
+        return text.upper() if key == "symbol" else text.lower() if key in _WORDS else text
+    return str(value) if isinstance(value, Path) else value
+
+
+def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in over.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _explain(message: str) -> str:
+    message = message.replace("`$.", "`").replace("Object contains unknown field", "unknown key")
+    if unknown := re.match(r"unknown key `(.*?)`", message):
+        sections = [each for each in vars(declared).values() if hasattr(each, "__struct_fields__")]
+        keys = {key for section in sections for key in section.__struct_fields__} - {unknown[1]}
+        for close in difflib.get_close_matches(unknown[1], keys, 1):
+            message += f" (did you mean `{close}`?)"
+    return message
+
+
+def _unique(names: Iterable[str], what: str) -> None:
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise BadInput(f"{what} {name!r} is described twice")
+
+
+def _with_instruments(settings: Settings, only_named: bool) -> Settings:
+    """Fold the two ways of listing a symbol into `instruments`, which `symbols` then mirrors."""
+    _unique((each.symbol for each in settings.instruments), "instrument")
+    described = {each.symbol: each for each in settings.instruments}
+    symbols = list(dict.fromkeys([*settings.symbols, *([] if only_named else described)]))
+    instruments = [described.get(each) or InstrumentSettings(symbol=each) for each in symbols]
+    return replace(settings, symbols=symbols, instruments=instruments)
+
+
+def _in_range(value: Decimal | None, name: str, low: str, high: str, step: str) -> None:
+    if value is None:
+        return
+    if to_decimal(value) is None or not Decimal(low) <= value <= Decimal(high):
+        raise BadInput(f"{name} must be from {low} to {high}, not {value}")
+    if Decimal(step).as_integer_ratio()[1] % value.as_integer_ratio()[1]:
+        raise BadInput(f"{name} must be a multiple of {step}, not {value}")
+
+
+def _check_terms(terms: AccountTerms, owner: str, settings: Settings) -> None:
+    for key in ("maker_fee_bps", "taker_fee_bps"):
+        _in_range(getattr(terms, key), f"`{key}` of {owner}", "-10000", "10000", "0.01")
+    for limits in (terms, *(terms.symbols or {}).values()):
+        _in_range(limits.max_order_value, f"`max_order_value` of {owner}", "1e-9", "1e18", "1e-9")
+    for symbol in (terms.symbols or {}).keys() - set(settings.symbols):
+        raise BadInput(f"{owner} has limits for {symbol}, which is not listed")
+
+
+def _check_accounts(settings: Settings) -> None:
+    _unique((each.name for each in settings.accounts), "account")
+    _check_terms(settings.account_defaults, "`account_defaults`", settings)
+    for account in settings.accounts:
+        check_account_name(account.name)
+        _check_terms(account, f"account {account.name!r}", settings)
+        if account.token is None and settings.needs_tokens:
+            raise BadInput(f"account {account.name!r} needs a `token`, as the others have one")
+        token = account.token
+        if token is not None and not (
+            token.isprintable() and 0 < len(token.encode()) <= TOKEN_BYTES
+        ):
+            raise BadInput(
+                f"the `token` of {account.name!r} must be 1 to {TOKEN_BYTES} bytes of text"
+            )
+    if not is_loopback(settings.host) and not settings.needs_tokens:
+        raise BadInput(
+            f"listening on {settings.host!r} needs [[accounts]] with tokens in a --config file; "
+            "without them only a loopback address such as 127.0.0.1 is allowed"
+        )
+
+
+def _check(settings: Settings) -> None:
+    if not 1 <= len(settings.symbols) <= MAX_SYMBOLS:
+        raise BadInput(f"list 1 to {MAX_SYMBOLS:,} symbols, as in --symbols AAPL,MSFT")
+    for each in settings.instruments:
+        if not SYMBOL.fullmatch(each.symbol):
+            raise BadInput(f"symbol {each.symbol!r} must be 1 to 16 letters, digits, . - or _")
+        _in_range(each.tick, f"`tick` of {each.symbol}", "1e-12", "1e9", "1e-12")
+        _in_range(each.band_percent, f"`band_percent` of {each.symbol}", "0.0001", "100", "0.0001")
+    build_directory(settings)
+    _in_range(settings.simulation.price, "`simulation.price`", "1e-12", "1e15", "1e-12")
+    for name, section in (("rings", settings.rings), ("retention", settings.retention)):
+        for key, size in msgspec.structs.asdict(section).items():
+            if size and size & (size - 1):
+                raise BadInput(f"`{name}.{key}` must be a power of two, not {size}")
+    if settings.itch.destination:
+        split_address(settings.itch.destination)
+    _check_accounts(settings)

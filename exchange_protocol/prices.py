@@ -1,0 +1,132 @@
+"""Instruments, and exact conversion between decimal prices and whole ticks."""
+
+import decimal
+import numbers
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from typing import TypeAlias
+
+import numpy as np
+
+from exchange_protocol.codes import MAX_PRICE, PARTS, Reason
+from exchange_protocol.errors import Rejected
+from exchange_protocol.records import INSTRUMENT_ROW
+
+Price: TypeAlias = str | Decimal | int | float
+
+# Wide enough for every sum, and not the thread's context, which a user may have narrowed.
+EXACT = decimal.Context(prec=120)
+CACHED_PRICES = 4096
+
+
+def to_decimal(value: Price) -> Decimal | None:
+    """A finite number as it was written, or None. A float is read by its shortest repr."""
+    if isinstance(value, bool) or not isinstance(value, str | Decimal | numbers.Real):
+        return None
+    try:
+        number = Decimal(str(value))
+    except (decimal.InvalidOperation, ValueError):
+        return None
+    return number if number.is_finite() and abs(number.adjusted()) < 60 else None
+
+
+class Instrument:
+    """A listed symbol. `number` names it in frames, and `shard` is the matcher that has it."""
+
+    def __init__(
+        self, symbol: str, number: int, tick: Decimal, lot: int, shard: int, reference_ticks: int
+    ) -> None:
+        self.symbol = symbol
+        self.number = number
+        self.tick = tick
+        self.lot = lot
+        self.shard = shard
+        self._ticks: dict[tuple[type, Price], int] = {}
+        self._prices: dict[int, Decimal] = {}
+        self.reference_price = self.to_price(reference_ticks) if reference_ticks else None
+
+    def __repr__(self) -> str:
+        return f"Instrument({self.symbol!r}, tick={self.tick:f}, lot={self.lot})"
+
+    def to_ticks(self, price: Price, reason: Reason = Reason.BAD_PRICE) -> int:
+        """The price in ticks. One that is off the tick is refused, never rounded."""
+        key = type(price), price
+        try:
+            return self._ticks[key]
+        except (KeyError, TypeError):
+            pass
+        number = to_decimal(price)
+        if number is None:
+            raise Rejected(reason, f"price {price!r} is not a number such as 150.25")
+        if number <= 0:
+            raise Rejected(reason, f"price {price} must be above zero")
+        top, bottom = number.as_integer_ratio()
+        tick_top, tick_bottom = self.tick.as_integer_ratio()
+        ticks, rest = divmod(top * tick_bottom, bottom * tick_top)
+        if rest:
+            raise Rejected(reason, f"price {price} is not a multiple of the tick, {self.tick:f}")
+        if ticks > MAX_PRICE:
+            raise Rejected(
+                reason, f"price {price} is above the highest, {self.to_price(MAX_PRICE)}"
+            )
+        if len(self._ticks) == CACHED_PRICES:
+            self._ticks.clear()
+        self._ticks[key] = ticks
+        return ticks
+
+    def to_price(self, ticks: int) -> Decimal:
+        price = self._prices.get(ticks)
+        if price is None:
+            if len(self._prices) == CACHED_PRICES:
+                self._prices.clear()
+            price = self._prices[ticks] = EXACT.multiply(self.tick, int(ticks))
+        return price
+
+    def to_money(self, millionths: int) -> Decimal:
+        """An amount in millionths of a tick, with no more decimals than it needs."""
+        ticks, rest = divmod(millionths, PARTS)
+        return EXACT.multiply(self.tick, EXACT.divide(millionths, PARTS) if rest else ticks)
+
+
+class Directory:
+    """The instruments of a venue, by symbol and by number."""
+
+    def __init__(self, instruments: Iterable[Instrument]) -> None:
+        self.by_number = list(instruments)
+        self.by_symbol = {each.symbol: each for each in self.by_number}
+
+    def __iter__(self) -> Iterator[Instrument]:
+        return iter(self.by_number)
+
+    def __len__(self) -> int:
+        return len(self.by_number)
+
+    def find(self, symbol: str) -> Instrument:
+        found = self.by_symbol.get(symbol) or self.by_symbol.get(str(symbol).strip().upper())
+        if found is None:
+            listed = ", ".join(each.symbol for each in self.by_number[:8])
+            more = ", ..." if len(self) > 8 else ""
+            message = f"unknown symbol {symbol!r}: the venue lists {listed}{more}"
+            raise Rejected(Reason.UNKNOWN_SYMBOL, message)
+        return found
+
+    def encode(self) -> bytes:
+        rows = [
+            (
+                each.symbol,
+                f"{each.tick:f}",
+                each.to_ticks(each.reference_price) if each.reference_price else 0,
+                each.lot,
+                each.shard,
+            )
+            for each in self
+        ]
+        return np.array(rows, INSTRUMENT_ROW).tobytes()
+
+    @classmethod
+    def decode(cls, payload: bytes) -> "Directory":
+        rows = np.frombuffer(payload, INSTRUMENT_ROW).tolist()
+        return cls(
+            Instrument(symbol.decode(), number, Decimal(tick.decode()), lot, shard, reference)
+            for number, (symbol, tick, reference, lot, shard) in enumerate(rows)
+        )
