@@ -1,0 +1,1 @@
+"""Moving records between processes: shared segments, atomics, rings, idling and compiling."""

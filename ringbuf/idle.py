@@ -1,0 +1,114 @@
+"""Waiting for a ring: poll and yield for a while, then sleep on a bell.
+
+Polling answers in microseconds, sleeping costs nothing, and yielding in between lets a venue run
+on fewer cores than it has processes. But a yield to a process that never yields back costs a whole
+time slice, whereas a sleeper is woken ahead of it: so after a slow yield, polling pauses.
+Every wait returns early on a signal, so that Python can handle it; callers loop.
+"""
+
+import time
+
+import numpy as np
+
+from ringbuf.jit import Array, Record, compiled, inline
+from ringbuf.native import (
+    clock_ns,
+    full_fence,
+    libc_read,
+    poll_readable,
+    sched_yield,
+    store_release,
+)
+from ringbuf.ring import Rings, room, waiting
+
+MONOTONIC = time.CLOCK_MONOTONIC
+NOTHING = -1  # in place of a descriptor
+SCRATCH = np.zeros(256, np.uint8)  # what a bell is emptied into
+
+
+SLOW_YIELD_NS = 500_000
+BACK_OFF = 50  # times as long as the slow yield took
+MOST_BACK_OFF_NS = 200_000_000
+
+PACE = np.dtype([("spin_ns", "i8"), ("resume_ns", "i8")], align=True)
+
+
+def create_pace(spin_ns: int) -> Array:
+    """How long one process polls before it sleeps."""
+    return np.array([(spin_ns, 0)], PACE)
+
+
+@inline
+def _yield_until(pace: Record, began_ns: int) -> bool:
+    """Yield once, unless it is time to sleep instead."""
+    now_ns = clock_ns(MONOTONIC)
+    if now_ns >= began_ns + pace.spin_ns or now_ns < pace.resume_ns:
+        return False
+    sched_yield()
+    took_ns = clock_ns(MONOTONIC) - now_ns
+    if took_ns > SLOW_YIELD_NS:
+        pace.resume_ns = now_ns + min(took_ns * BACK_OFF, MOST_BACK_OFF_NS)
+    return True
+
+
+@inline
+def _any_waiting(controls: Array) -> bool:
+    total = 0
+    for ring in range(len(controls)):
+        total += waiting(controls[ring])
+    return total > 0
+
+
+@inline
+def _set_asleep(controls: Array, asleep: int) -> None:
+    for ring in range(len(controls)):
+        store_release(controls[ring], "consumer_asleep", asleep)
+
+
+@compiled
+def spin(first: Array, second: Array, descriptor: int, pace: Array) -> int:
+    """Poll the controls of two sets of rings, and a descriptor, for a while.
+
+    Bit 0 of the result says that a ring has records, and bit 1 that the descriptor is readable.
+    """
+    began_ns = clock_ns(MONOTONIC)
+    while True:
+        found = 1 if _any_waiting(first) or _any_waiting(second) else 0
+        if descriptor != NOTHING and poll_readable(descriptor, 0):
+            found |= 2
+        if found or not _yield_until(pace[0], began_ns):
+            return found
+
+
+@compiled
+def sleep(
+    first: Array, second: Array, descriptor: int, bell: int, timeout_ms: int, scratch: Array
+) -> None:
+    """Sleep until a ring has records. `descriptor` is the bell, or a selector that watches it."""
+    _set_asleep(first, 1)
+    _set_asleep(second, 1)
+    full_fence()  # pairs with the fence in ring.publish
+    if not (_any_waiting(first) or _any_waiting(second)):
+        poll_readable(descriptor, timeout_ms)
+    _set_asleep(first, 0)
+    _set_asleep(second, 0)
+    libc_read(bell, scratch.ctypes, len(scratch))
+
+
+@compiled
+def wait_for_room(
+    rings: Rings, ring: int, wanted: int, bell: int, pace: Array, timeout_ms: int, scratch: Array
+) -> bool:
+    """Wait, as the producer, for `wanted` free slots. True if they are free."""
+    began_ns = clock_ns(MONOTONIC)
+    while room(rings, ring) < wanted and _yield_until(pace[0], began_ns):
+        pass
+    if room(rings, ring) < wanted:
+        control = rings.controls[ring]
+        store_release(control, "producer_asleep", 1)
+        full_fence()  # pairs with the fence in ring.consume
+        if room(rings, ring) < wanted:
+            poll_readable(bell, timeout_ms)
+        store_release(control, "producer_asleep", 0)
+        libc_read(bell, scratch.ctypes, len(scratch))
+    return room(rings, ring) >= wanted

@@ -1,0 +1,163 @@
+"""Instructions and libc calls that Numba has no word for. Only compiled code calls them."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+_BYTE_POINTER = ir.IntType(8).as_pointer()
+_I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
+
+
+def intrinsic(define: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], extending.intrinsic(prefer_literal=True)(define))
+
+
+def _field_pointer(builder: Any, record_type: Any, record: Any, name: Any) -> Any:
+    offset = record_type.offset(name.literal_value)
+    return cgutils.get_record_member(builder, record, offset, _I64)
+
+
+@intrinsic
+def load_acquire(_: Any, record: Any, name: Any) -> Any:
+    """Read a 64-bit field, and see all that preceded the `store_release` of that value."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load_atomic(_field_pointer(builder, record, args[0], name), "acquire", 8)
+
+    return types.int64(record, name), emit
+
+
+@intrinsic
+def store_release(_: Any, record: Any, name: Any, value: Any) -> Any:
+    """Write a 64-bit field after every earlier read and write."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store_atomic(args[2], _field_pointer(builder, record, args[0], name), "release", 8)
+
+    return types.void(record, name, types.int64), emit
+
+
+@intrinsic
+def full_fence(_: Any) -> Any:
+    """Keep a later load from passing an earlier store, which acquire and release both allow."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), emit
+
+
+@intrinsic
+def unlikely(_: Any, condition: Any) -> Any:
+    """`condition`, with a hint to lay out the code for its being false."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bit = ir.IntType(1)
+        shape = ir.FunctionType(bit, [bit, bit])
+        expect = cgutils.get_or_insert_function(builder.module, shape, "llvm.expect.i1")
+        return builder.call(expect, [args[0], bit(0)])
+
+    return types.boolean(types.boolean), emit
+
+
+@intrinsic
+def trailing_zeros(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit of a word that is not zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def multiply_high(_: Any, left: Any, right: Any) -> Any:
+    """The upper half of the signed 128-bit product."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.mul(builder.sext(args[0], _I128), builder.sext(args[1], _I128))
+        return builder.trunc(builder.ashr(product, _I128(64)), _I64)
+
+    return types.int64(types.int64, types.int64), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache. An index out of bounds is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), _BYTE_POINTER)
+        shape = ir.FunctionType(ir.VoidType(), [_BYTE_POINTER, _I32, _I32, _I32])
+        hint = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(hint, [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def copy_record(_: Any, target: Any, source: Any) -> Any:
+    """Copy the bytes of one record over another of the same size, whatever their fields."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        cgutils.raw_memcpy(builder, args[0], args[1], _I64(source.size), 1)
+
+    return (types.void(target, source), emit) if target.size == source.size else None
+
+
+@intrinsic
+def clear_record(_: Any, record: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        cgutils.memset(builder, args[0], _I64(record.size), 0)
+
+    return types.void(record), emit
+
+
+@intrinsic
+def call_back(_: Any, address: Any) -> Any:
+    """Call the C function `void f(void)` at `address`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), []).as_pointer()), [])
+
+    return types.void(types.int64), emit
+
+
+@intrinsic
+def clock_ns(_: Any, clock: Any) -> Any:
+    """What `time.clock_gettime_ns` gives."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        timespec = cgutils.alloca_once(builder, ir.ArrayType(_I64, 2))
+        shape = ir.FunctionType(_I32, [_I32, timespec.type])
+        read = cgutils.get_or_insert_function(builder.module, shape, "clock_gettime")
+        builder.call(read, [args[0], timespec])
+        seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(timespec), 2)
+        return builder.add(builder.mul(seconds, _I64(10**9)), nanoseconds)
+
+    return types.int64(types.int32), emit
+
+
+@intrinsic
+def poll_readable(_: Any, descriptor: Any, timeout_ms: Any) -> Any:
+    """Wait for `descriptor` to be readable. True if it is, or if a signal came first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        short = ir.IntType(16)
+        poll_in = short(1)
+        entry = cgutils.make_anonymous_struct(builder, [args[0], poll_in, short(0)])
+        pollfd = cgutils.alloca_once_value(builder, entry)
+        shape = ir.FunctionType(_I32, [pollfd.type, _I64, _I32])
+        poll = cgutils.get_or_insert_function(builder.module, shape, "poll")
+        return builder.icmp_signed("!=", builder.call(poll, [pollfd, _I64(1), args[1]]), _I32(0))
+
+    return types.boolean(types.int32, types.int32), emit
+
+
+_TRANSFER = types.intp(types.int32, types.voidptr, types.intp)
+libc_read = types.ExternalFunction("read", _TRANSFER)
+libc_write = types.ExternalFunction("write", _TRANSFER)
+sched_yield = types.ExternalFunction("sched_yield", types.int32())

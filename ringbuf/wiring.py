@@ -1,0 +1,22 @@
+"""All that the processes of a venue share. The supervisor makes it before it forks them."""
+
+from typing import NamedTuple
+
+from ringbuf.jit import Array
+from ringbuf.ring import Bell, Rings
+
+
+class Wiring(NamedTuple):
+    """Every set of rings, and every table, has a row for each shard."""
+
+    commands: Rings  # gateway to matcher
+    reports: Rings  # matcher to gateway; a report's position is its number in the shard's history
+    answers: Rings  # matcher to gateway
+    events: Rings  # matcher to market data
+    requests: Rings  # market data to matcher
+    stats: Array
+    open_orders: Array  # by shard, then by account
+    farewell: Array  # one string: why the venue is stopping
+    gateway_bell: Bell
+    feed_bell: Bell
+    matcher_bells: list[Bell]
