@@ -1,0 +1,1 @@
+"""The one matching implementation, its journal, and the process that runs a shard."""

@@ -1,0 +1,165 @@
+"""The state of the books of one shard: pools of fixed-size records, linked by slot number.
+
+Slot 0 of every pool is never handed out, so 0 means "none". Pools are reserved at their limit
+and take memory only as they are used.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from exchange_protocol.codes import MAX_PRICE
+from exchange_protocol.records import EVENT, REPORT
+from ringbuf.jit import Array, u32
+from ringbuf.memory import lazy_array
+
+NONE = u32(0)
+NO_KEY = MAX_PRICE + 1  # the best key of an empty ladder, which no order can reach
+TRIE_LEVELS = 7  # of 6 bits each, for 42-bit prices
+SMALLEST_INDEX_BITS = 14
+INDEX_SPARSITY = 4  # buckets for each live order, at least: probes then rarely take a second step
+OUTPUT_RECORDS = 8192
+
+# An instrument's ladders: bids and asks by `Side`, then its buy stops and sell stops.
+LADDERS = 4
+STOPS = 2
+
+
+def _record(**fields: Any) -> np.dtype[Any]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+ORDER = _record(
+    client_order_id="u8",
+    venue_id="i8",
+    price="i8",
+    filled="i8",
+    remaining="u4",  # 0 in a free slot
+    shown="u4",
+    display="u4",
+    level="u4",
+    next="u4",
+    previous="u4",
+    account="u2",
+    symbol="u2",
+    side="u1",
+    tif="u1",
+    flags="u1",  # ReportFlag.MARKET, POST_ONLY and WAITING
+    stp="u1",
+)
+
+LEVEL = _record(price="i8", shown="i8", first="u4", last="u4", orders="u4", node="u4")
+
+NODE = _record(occupied="i8", parent="u4", digit="u4", children=("u4", 64))
+
+LADDER = _record(best_key="i8", flip="i8", prefix="i8", shift="i8", root="u4", best="u4")
+
+# INSTRUMENT, ACCOUNT, LIMIT and HOLDING are stored in snapshots as they are: a change to one of
+# them is a new journal version.
+INSTRUMENT = _record(
+    lot="<i8",  # 0 if another shard has this symbol
+    phase="<i8",
+    band_ppm="<i8",
+    reference_price="<i8",
+    last_price="<i8",
+    last_order_id="<i8",
+    trades="<i8",
+    order_events="<i8",
+    phase_changes="<i8",
+)
+
+ACCOUNT = _record(
+    max_open_orders="<i8", maker_fee_ppm="<i8", taker_fee_ppm="<i8", limits="<u4", stp="<u4"
+)
+
+LIMIT = _record(max_order_quantity="<i8", max_order_value="<i8", max_position="<i8")
+
+# Money is 128 bits wide, as (low, high) words; see wide.py.
+HOLDING = _record(
+    position="<i8",
+    volume="<i8",
+    open=("<i8", 2),  # by side; kept only while some account has a position limit
+    cash=("<i8", 2),  # ticks
+    cost=("<i8", 2),  # of the open position, in millionths of a tick, as are the fees
+    maker_fees=("<i8", 2),
+    taker_fees=("<i8", 2),
+)
+
+STATE = _record(
+    capacity="i8",
+    live="i8",
+    index_shift="u8",
+    index_mask="u8",
+    index_limit="i8",
+    reports="i8",  # written to the output and not yet taken
+    events="i8",
+    spill="i8",  # address of the function that takes the output when it is full
+    high="i8",  # range of the prices that the current command has printed; 0 if none
+    low="i8",
+    trades="i8",
+    accounts_traded="i8",  # one more than the highest account that has a holding
+    free_order="u4",
+    free_level="u4",
+    free_node="u4",
+    orders_used="u4",
+    levels_used="u4",
+    nodes_used="u4",
+    publishes="?",  # feed events are wanted
+    checks_limits="?",
+    tracks_open="?",
+)
+
+
+class Book(NamedTuple):
+    state: Array
+    orders: Array
+    levels: Array
+    nodes: Array
+    ladders: Array
+    buckets: Array  # the id index
+    instruments: Array
+    accounts: Array
+    open_orders: Array  # by account
+    limits: Array  # by an account's `limits` row, then by symbol
+    holdings: Array  # by account, then by symbol
+    reports: Array
+    events: Array
+
+
+def create_book(
+    capacity: int,
+    instruments: Array,
+    accounts: Array,
+    limits: Array,
+    open_orders: Array | None = None,
+) -> Book:
+    """Empty books. A venue passes `open_orders` in shared memory, for its gateway to read."""
+    slots = capacity + 2  # slot 0, and one for an incoming order that meets a full book
+    index_bits = max(SMALLEST_INDEX_BITS, (slots * INDEX_SPARSITY).bit_length())
+    book = Book(
+        state=np.zeros(1, STATE),
+        orders=lazy_array(ORDER, slots, dense=True),
+        levels=lazy_array(LEVEL, slots, dense=True),
+        nodes=lazy_array(NODE, (slots + len(instruments) * LADDERS) * TRIE_LEVELS, dense=True),
+        ladders=np.zeros(len(instruments) * LADDERS, LADDER),
+        buckets=lazy_array(np.uint32, 1 << index_bits, dense=True),
+        instruments=instruments.copy(),
+        accounts=accounts.copy(),
+        open_orders=np.zeros(len(accounts), np.int64) if open_orders is None else open_orders,
+        limits=limits.copy(),
+        holdings=lazy_array(HOLDING, len(accounts), len(instruments)),
+        reports=lazy_array(REPORT, OUTPUT_RECORDS),
+        events=lazy_array(EVENT, OUTPUT_RECORDS),
+    )
+    book.open_orders[:] = 0
+    book.ladders["best_key"] = NO_KEY
+    # Bids and sell stops are served from the highest price down, so their keys are complements.
+    book.ladders["flip"] = [MAX_PRICE, 0, 0, MAX_PRICE] * len(instruments)
+    state = book.state[0]
+    state["capacity"] = capacity
+    state["index_shift"] = 64 - SMALLEST_INDEX_BITS
+    state["index_mask"] = (1 << SMALLEST_INDEX_BITS) - 1
+    state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
+    state["tracks_open"] = limits["max_position"].any()
+    state["checks_limits"] = limits.view("i8").any() or accounts["max_open_orders"].any()
+    return book

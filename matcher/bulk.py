@@ -1,0 +1,124 @@
+"""Commands that act on whole instruments: mass cancel, phase changes and resets."""
+
+from exchange_protocol.codes import (
+    ALL_SYMBOLS,
+    NO_SIDE,
+    EventKind,
+    Flag,
+    Kind,
+    Phase,
+    Reason,
+    Side,
+    TimeInForce,
+)
+from matcher.auction import clearing, uncross
+from matcher.book import LADDERS, NONE, Book
+from matcher.ladder import ladder_of
+from matcher.matching import cancel_queued, note_price
+from matcher.output import next_event
+from matcher.queues import first_order, next_order
+from matcher.stops import trigger_stops
+from ringbuf.jit import Record, i64, inline, outlined, u16
+from ringbuf.native import clear_record
+
+
+@inline
+def _is_selected(command: Record, order: Record, reason: Reason) -> bool:
+    if reason == Reason.REQUESTED:
+        on_side = not command.flags & Flag.ONE_SIDE or order.side == command.side
+        return bool(order.account == command.account and on_side)
+    return bool(reason == Reason.RESET or order.tif == TimeInForce.DAY)
+
+
+@outlined
+def _cancel_all(book: Book, command: Record, symbol: int, reason: Reason) -> None:
+    """Cancel the orders that `reason` applies to: bids, asks, then stops, each by priority."""
+    for which in range(LADDERS):
+        ladder = ladder_of(book, symbol, which)
+        slot = first_order(book, ladder)
+        while slot != NONE and (reason != Reason.REQUESTED or book.open_orders[command.account]):
+            order = book.orders[slot]
+            slot = next_order(book, ladder, order)
+            if _is_selected(command, order, reason):
+                cancel_queued(book, command, order, reason)
+
+
+@inline
+def publish_status(book: Book, symbol: int, time_ns: int) -> None:
+    instrument = book.instruments[symbol]
+    price, volume, excess = clearing(book, symbol)
+    event = next_event(book, EventKind.STATUS, symbol, instrument.phase_changes, time_ns)
+    event.phase = instrument.phase
+    event.price = price
+    event.quantity = volume
+    event.imbalance = abs(excess)
+    event.side = NO_SIDE if excess == 0 else Side.BUY.value if excess > 0 else Side.SELL.value
+
+
+@inline
+def _set_phase(book: Book, command: Record, symbol: int, phase: int) -> None:
+    state, instrument = book.state[0], book.instruments[symbol]
+    if phase == instrument.phase:
+        return
+    if phase == Phase.OPEN or phase == Phase.CLOSE:
+        uncross(book, command, symbol)
+    instrument.phase = phase
+    instrument.phase_changes += 1
+    if state.publishes:
+        publish_status(book, symbol, command.time_ns)
+    if phase == Phase.CLOSE:
+        _cancel_all(book, command, symbol, Reason.EXPIRED)
+    elif instrument.last_price:
+        note_price(state, instrument.last_price)
+        trigger_stops(book, command, symbol)
+    state.high = 0
+
+
+@inline
+def _clear_holding(holding: Record) -> None:
+    if holding.volume:  # writing to the others would only commit their memory
+        buys, sells = holding.open[0], holding.open[1]
+        clear_record(holding)
+        holding.open[0], holding.open[1] = buys, sells
+
+
+@inline
+def _reset_target(command: Record) -> int:
+    return i64(command.quantity) - 1 if command.quantity else i64(command.account)
+
+
+@inline
+def _is_valid(book: Book, command: Record) -> bool:
+    if command.kind == Kind.MASS_CANCEL:
+        return bool(command.side <= Side.SELL and not command.flags & ~Flag.ONE_SIDE.value)
+    if command.kind == Kind.PHASE:
+        return bool(command.phase <= Phase.CLOSE)
+    if command.kind == Kind.RESET_POSITIONS:
+        return _reset_target(command) < len(book.accounts)
+    return bool(command.kind == Kind.RESET)
+
+
+@outlined
+def apply_bulk(book: Book, command: Record) -> Reason:
+    """Apply a command to its symbol, or to all that this shard has."""
+    if not _is_valid(book, command):
+        return Reason.BAD_COMMAND
+    everything = command.symbol == ALL_SYMBOLS
+    first = 0 if everything else i64(command.symbol)
+    for number in range(first, len(book.instruments) if everything else first + 1):
+        symbol, instrument = u16(number), book.instruments[number]
+        if instrument.lot == 0:
+            continue
+        if command.kind == Kind.MASS_CANCEL:
+            _cancel_all(book, command, symbol, Reason.REQUESTED)
+        elif command.kind == Kind.RESET_POSITIONS:
+            _clear_holding(book.holdings[_reset_target(command), symbol])
+        else:
+            if command.kind == Kind.RESET:
+                _cancel_all(book, command, symbol, Reason.RESET)
+                instrument.last_price = 0
+                for account in range(book.state[0].accounts_traded):
+                    _clear_holding(book.holdings[account, symbol])
+            phase = i64(command.phase if command.kind == Kind.PHASE else 0)
+            _set_phase(book, command, symbol, phase)
+    return Reason.NONE

@@ -1,0 +1,71 @@
+"""Runs the matching loop from Python, and takes its output."""
+
+import ctypes
+import weakref
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from exchange_protocol.records import COMMAND
+from matcher.book import STATE, Book
+from matcher.process import process
+from matcher.queries import best_prices
+from ringbuf.jit import Array, specialize
+
+Sink: TypeAlias = Callable[[Array, Array], None]  # takes reports and events, and must not keep them
+
+_EVENTS = (STATE.names or ()).index("events")
+
+
+class Engine:
+    """`overflow` is given the output whenever it fills in the middle of a batch."""
+
+    def __init__(self, book: Book, overflow: Sink, publishes: bool) -> None:
+        self.book = book
+        self._overflow = overflow
+        self._failure: BaseException | None = None
+        self._process = specialize(process, book, np.zeros(0, COMMAND))
+        self._best_prices = specialize(best_prices, book, 0)
+        self._words = book.state.view(np.int64).data
+        spill = weakref.WeakMethod(self._spill)  # no cycle, so that a book is freed promptly
+        self._callback = ctypes.CFUNCTYPE(None)(lambda: (spill() or int)())
+        book.state["spill"] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        book.state["publishes"] = publishes
+
+    def run(self, commands: Array) -> int:
+        """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""
+        count = self._process(self.book, commands)
+        if self._failure is not None:
+            failure, self._failure = self._failure, None
+            raise failure
+        return count
+
+    def run_into(self, commands: Array, reports: Array) -> Array:
+        """Apply commands, with the caller's array in place of `book.reports`."""
+        book, self.book = self.book, self.book._replace(reports=reports)
+        try:
+            return reports[: self.run(commands)]
+        finally:
+            self.book = book
+
+    def best_prices(self, symbol: int) -> tuple[int, int]:
+        return self._best_prices(self.book, symbol)
+
+    def drain(self, commands: Array) -> None:
+        """Apply commands, and give all their output to `overflow`."""
+        count = self.run(commands)
+        self._overflow(self.book.reports[:count], self.book.events[: self.events_left()])
+
+    def events_left(self) -> int:
+        return self._words[_EVENTS]
+
+    def _spill(self) -> None:
+        # An exception cannot cross compiled code, so it waits for the batch to end.
+        try:
+            state = self.book.state[0]
+            self._overflow(
+                self.book.reports[: state["reports"]], self.book.events[: state["events"]]
+            )
+        except BaseException as failure:
+            self._failure = self._failure or failure

@@ -1,0 +1,63 @@
+"""Finds a live order by account, symbol and client order id.
+
+Open addressing with linear probing. A bucket holds an order's slot, and the order holds the key.
+The table is sized to the live orders, not to the capacity, so that it stays in the cache.
+"""
+
+from matcher.book import NONE, Book
+from ringbuf.jit import Record, i64, inline, outlined, u64
+
+GOLDEN = u64(0x9E3779B97F4A7C15)
+OWNER_SPREAD = u64(0xD6E8FEB86659FD93)
+ONE = u64(1)
+
+
+@inline
+def home_bucket(book: Book, named: Record) -> int:
+    """Where the search for the order that a command or order names begins."""
+    owner = u64(named.account) | u64(named.symbol) << u64(16)
+    # The fold lets ids that differ only in their upper half spread like any others.
+    folded = named.client_order_id ^ named.client_order_id >> u64(32)
+    return u64((folded * GOLDEN + owner * OWNER_SPREAD) >> book.state[0].index_shift)
+
+
+@inline
+def find_bucket(book: Book, named: Record) -> int:
+    """The bucket that holds the named order, or else the empty one where it belongs."""
+    bucket = home_bucket(book, named)
+    while book.buckets[bucket] != NONE:
+        order = book.orders[book.buckets[bucket]]
+        if (
+            order.client_order_id == named.client_order_id
+            and order.account == named.account
+            and order.symbol == named.symbol
+        ):
+            break
+        bucket = (bucket + ONE) & book.state[0].index_mask
+    return bucket
+
+
+@inline
+def empty_bucket(book: Book, hole: int) -> None:
+    """Remove an entry, and move back those that had probed past it."""
+    mask = book.state[0].index_mask
+    bucket = (hole + ONE) & mask
+    while book.buckets[bucket] != NONE:
+        home = home_bucket(book, book.orders[book.buckets[bucket]])
+        if (bucket - home) & mask >= (bucket - hole) & mask:
+            book.buckets[hole] = book.buckets[bucket]
+            hole = bucket
+        bucket = (bucket + ONE) & mask
+    book.buckets[hole] = NONE
+
+
+@outlined
+def grow_index(book: Book) -> None:
+    state = book.state[0]
+    book.buckets[: i64(state.index_mask) + 1] = NONE
+    state.index_shift -= ONE
+    state.index_mask = state.index_mask << ONE | ONE
+    state.index_limit *= 2
+    for slot in range(1, state.orders_used + 1):
+        if book.orders[slot].remaining:
+            book.buckets[find_bucket(book, book.orders[slot])] = slot

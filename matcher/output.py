@@ -1,0 +1,121 @@
+"""Writing what happened: reports for an order's account, and events for the public feed.
+
+One command can produce any amount of either. When a buffer is full, the book's owner is called
+back to take what both hold, and the command carries on.
+"""
+
+from exchange_protocol.codes import EventKind, Reason, ReportFlag, ReportKind
+from matcher.book import Book
+from ringbuf.jit import Record, inline, u64
+from ringbuf.native import call_back, clear_record, unlikely
+
+
+@inline
+def _spill(state: Record) -> None:
+    call_back(state.spill)
+    state.reports = 0
+    state.events = 0
+
+
+@inline
+def _next_report(book: Book) -> Record:
+    state = book.state[0]
+    if unlikely(state.reports == len(book.reports)):
+        _spill(state)
+    state.reports += 1
+    return book.reports[u64(state.reports - 1)]
+
+
+@inline
+def report_order(
+    book: Book, command: Record, order: Record, kind: ReportKind, quantity: int
+) -> Record:
+    """Tell an order's account of its new state, and return the report."""
+    own = order.account == command.account
+    report = _next_report(book)
+    report.kind = kind
+    report.side = order.side
+    report.reason = Reason.NONE
+    report.flags = order.flags | (ReportFlag.OWN.value if own else 0)
+    report.account = order.account
+    report.symbol = order.symbol
+    report.quantity = quantity
+    report.remaining = order.remaining
+    report.client_order_id = order.client_order_id
+    report.price = order.price
+    report.filled = order.filled
+    report.request = command.request if own else u64(0)
+    report.time_ns = command.time_ns
+    report.venue_id = order.venue_id
+    return report
+
+
+@inline
+def _report_command(book: Book, command: Record, kind: ReportKind) -> Record:
+    report = _next_report(book)
+    clear_record(report)
+    report.kind = kind
+    report.flags = ReportFlag.OWN
+    report.account = command.account
+    report.symbol = command.symbol
+    report.client_order_id = command.client_order_id
+    report.request = command.request
+    report.time_ns = command.time_ns
+    return report
+
+
+@inline
+def refuse(book: Book, command: Record, reason: int) -> None:
+    report = _report_command(book, command, ReportKind.REJECTED)
+    report.reason = reason
+    report.side = command.side
+    report.price = command.price
+    report.quantity = command.quantity
+
+
+@inline
+def conclude(book: Book, command: Record) -> None:
+    """Mark the end of a command's outcome, on its last report if that is for its account."""
+    count = book.state[0].reports
+    report = book.reports[u64(max(count - 1, 0))]
+    if unlikely(count == 0 or report.flags & (ReportFlag.OWN | ReportFlag.LAST) != ReportFlag.OWN):
+        report = _report_command(book, command, ReportKind.DONE)
+    report.flags |= ReportFlag.LAST
+
+
+@inline
+def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns: int) -> Record:
+    state = book.state[0]
+    if unlikely(state.events == len(book.events)):
+        _spill(state)
+    event = book.events[u64(state.events)]
+    state.events += 1
+    clear_record(event)
+    event.kind = kind
+    event.symbol = symbol
+    event.sequence = sequence
+    event.time_ns = time_ns
+    return event
+
+
+@inline
+def order_event(
+    book: Book, command: Record, order: Record, kind: EventKind, quantity: int
+) -> Record:
+    """Write the next event of the order-by-order channel, and return it."""
+    instrument = book.instruments[order.symbol]
+    instrument.order_events += 1
+    event = next_event(book, kind, order.symbol, instrument.order_events, command.time_ns)
+    event.side = order.side
+    event.phase = instrument.phase
+    event.price = order.price
+    event.quantity = quantity
+    event.order_id = order.venue_id
+    return event
+
+
+@inline
+def announce(book: Book, command: Record, order: Record, kind: EventKind, quantity: int) -> None:
+    """Publish a change to what an order shows, if there is a feed."""
+    if book.state[0].publishes:
+        order_event(book, command, order, kind, quantity)

@@ -1,0 +1,189 @@
+"""The matcher process: one thread that journals a batch, matches it, and publishes the result.
+
+A command leaves its ring last of all. After a crash the journal therefore says which of the
+ring's commands were already applied, and the report ring's head which reports were published.
+Feed events are published again from the snapshot on, and the market-data process drops repeats.
+"""
+
+import os
+import signal
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from exchange_protocol.codes import ALL_SYMBOLS, Kind
+from exchange_protocol.records import ANSWER_PIECE, FRAME, LATENCY_BUCKETS
+from exchange_protocol.settings import MEGABYTE, Settings
+from matcher import queries
+from matcher.engine import Engine
+from matcher.journal import Appender, Segment, latest_segment, write_segment
+from matcher.publisher import Changed, Publisher, mark_changed
+from matcher.snapshot import restore, take_snapshot
+from ringbuf import idle
+from ringbuf.idle import NOTHING, spin
+from ringbuf.jit import Array, compiled, specialize
+from ringbuf.native import clock_ns
+from ringbuf.producer import Producer
+from ringbuf.ring import Rings, consume, peek, waiting
+from ringbuf.wiring import Wiring
+
+BATCH = 2048
+REALTIME = time.CLOCK_REALTIME
+IDLE_MS = 1000
+
+
+@compiled
+def next_batch(commands: Rings, requests: Array, pace: Array) -> tuple[int, int, int, bool]:
+    """Wait a while for work. Gives the ring's tail and its slot, how many commands there can be
+    applied together (-1 if a query comes first), and whether the feed has a request."""
+    spin(commands.controls, requests, NOTHING, pace)
+    tail, start, available = peek(commands, 0)
+    count = 0
+    while count < min(available, BATCH) and commands.slots[0, start + count].kind < Kind.ORDERS:
+        count += 1
+    return tail, start, -1 if available and not count else count, waiting(requests[0]) > 0
+
+
+@compiled
+def finish_batch(
+    commands: Rings, batch: Array, changed: Changed, instruments: Array, state: Array, stats: Array
+) -> None:
+    mark_changed(changed, instruments, batch)
+    shard, now_ns = stats[0], clock_ns(REALTIME)
+    shard.messages += len(batch)
+    shard.trades += state[0].trades
+    shard.resting = state[0].live
+    state[0].trades = 0
+    # The gateway stamps a whole read at once, so the middle command speaks well for the batch.
+    latency, bucket = max(now_ns - batch[len(batch) // 2].time_ns, 4), 0
+    while latency >= 8:
+        latency, bucket = latency >> 1, bucket + 4
+    shard.latencies[min(bucket + latency - 4, LATENCY_BUCKETS - 1)] += len(batch)
+    consume(commands, 0, commands.controls[0].tail + len(batch))
+
+
+class Shard:
+    def __init__(
+        self, settings: Settings, wiring: Wiring, folder: Path, run: int, shard: int
+    ) -> None:
+        self.running = True
+        self._settings = settings
+        self._folder = folder
+        self._bell = wiring.matcher_bells[shard]
+        self._pace = idle.create_pace(settings.spin_ns)
+        signal.set_wakeup_fd(self._bell.ring, warn_on_full_buffer=False)
+        self._commands = wiring.commands.only(shard)
+        self._requests = wiring.requests.only(shard)
+        self._reports, self._events, self._answers = (
+            Producer(rings.only(shard), self._bell, self._pace)
+            for rings in (wiring.reports, wiring.events, wiring.answers)
+        )
+        self._stats = wiring.stats[shard : shard + 1]
+        self._stats["pid"] = os.getpid()
+        self._name = latest_segment(folder, run, shard)
+        self._recover(wiring.open_orders[shard])
+
+    def _recover(self, open_orders: Array) -> None:
+        segment = Segment(self._name.path(self._folder))
+        self._open_journal(segment.head_size, segment.size)
+        self._book = restore(segment.snapshot, open_orders)
+        self._engine = Engine(self._book, self._publish, publishes=True)
+        self._published_before = self._reports.head - segment.reports
+        self._engine.drain(segment.commands)
+        self._book.state["trades"] = 0
+        self._stats["resting"] = self._book.state["live"]
+        consume(self._commands, 0, max(segment.position, self._tail()))
+        self._publisher = Publisher(self._book, self._events, self._settings.depth_levels)
+        self._publisher.refresh()
+
+    def _open_journal(self, head_size: int, size: int) -> None:
+        self._journal = Appender(self._name.path(self._folder), size, self._settings.fsync)
+        # A large book is saved less often, which keeps saving a small share of the work.
+        batches = max(self._settings.journal.segment_mb * MEGABYTE, 2 * head_size)
+        self._segment_end = head_size + batches
+
+    def _tail(self) -> int:
+        return int(self._commands.controls["tail"][0])
+
+    def _publish(self, reports: Array, events: Array) -> None:
+        repeats = min(self._published_before, len(reports))
+        self._published_before -= repeats
+        self._reports.write(reports[repeats:])
+        self._events.write(events)
+
+    def run(self, ready: Callable[[], None]) -> None:
+        book, commands, requests = self._book, self._commands, self._requests.controls
+        slots, pace = commands.slots[0], self._pace
+        frames = slots.view(np.uint8).data
+        context = self._publisher.changed, book.instruments, book.state, self._stats
+        wait = specialize(next_batch, commands, requests, pace)
+        finish = specialize(finish_batch, commands, slots, *context)
+        ready()
+        while self.running:
+            tail, start, count, requested = wait(commands, requests, pace)
+            if count > 0:
+                self._journal.append(frames[start * FRAME : (start + count) * FRAME], tail + count)
+                batch = slots[start : start + count]
+                self._reports.write(book.reports[: self._engine.run(batch)])
+                self._events.write(book.events[: self._engine.events_left()])
+                finish(commands, batch, *context)
+                if self._journal.size > self._segment_end:
+                    self._start_segment()
+            elif count:
+                self._answer(slots[start : start + 1])
+                consume(commands, 0, tail + 1)
+            if requested:
+                self._serve_feed()
+            holds_depth = self._publisher.publish_if_due()
+            if not (count or requested):
+                bell, timeout_ms = self._bell.listen, 1 if holds_depth else IDLE_MS
+                idle.sleep(commands.controls, requests, bell, bell, timeout_ms, idle.SCRATCH)
+        self._publisher.refresh()
+        self._journal.close(self._tail())
+
+    def _start_segment(self) -> None:
+        # Once the old segment is gone, nothing could produce its reports and trades again.
+        self._reports.wait_until_consumed()
+        self._events.wait_until_consumed()
+        self._journal.close(self._tail())
+        self._name = self._name._replace(number=self._name.number + 1)
+        path, sync = self._name.path(self._folder), self._settings.fsync
+        size = write_segment(
+            path, take_snapshot(self._book), self._reports.head, self._tail(), sync
+        )
+        self._open_journal(size, size)
+
+    def _serve_feed(self) -> None:
+        tail, start, _ = peek(self._requests, 0)
+        request = self._requests.slots[0, start]
+        self._publisher.serve(int(request["kind"]), int(request["symbol"]), int(request["ticket"]))
+        consume(self._requests, 0, tail + 1)
+
+    def _rows(self, query: Array) -> Array:
+        kind, symbol, account = (int(query[name][0]) for name in ("kind", "symbol", "account"))
+        if query["refusal"][0] or kind == Kind.SYNC:
+            return query[:0]
+        if kind == Kind.ORDERS:
+            return queries.orders(
+                self._book, queries.ANY if symbol == ALL_SYMBOLS else symbol, account
+            )
+        if kind == Kind.ORDER:
+            return queries.order(self._book, query)
+        if kind == Kind.DEPTH:
+            return queries.depth(self._book, symbol, int(query["quantity"][0]), time.time_ns())
+        return queries.positions(self._book, account)
+
+    def _answer(self, query: Array) -> None:
+        """Answer in pieces that fit the ring whole, so that a crash cannot leave half of one."""
+        payload = self._rows(query).view(np.uint8)
+        most = self._answers.capacity // 2 * FRAME
+        asker = query["time_ns"][0], query["request"][0], self._reports.head
+        for start in range(0, len(payload) or 1, most):
+            body = payload[start : start + most]
+            piece = np.empty(1 + len(body) // FRAME, ANSWER_PIECE)
+            ends = start == 0, start + most >= len(payload)
+            piece[0] = *asker, len(body), query["refusal"][0], *ends, b""
+            piece[1:].view(np.uint8)[:] = body
+            self._answers.write_whole(piece)
