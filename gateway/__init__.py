@@ -1,0 +1,1 @@
+"""The order port: connections, login, routing by symbol and delivery of reports."""

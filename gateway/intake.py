@@ -1,0 +1,144 @@
+"""Takes what logged-in clients send, and gets it into the rings fairly and in order."""
+
+import random
+import socket
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from exchange_protocol import commands
+from exchange_protocol.codes import NO_ACCOUNT, Kind
+from exchange_protocol.prices import Directory
+from exchange_protocol.records import COMMAND, FRAME
+from gateway.routing import CURSOR, THE_VENUE, Routes, Stop, route
+from ringbuf.jit import Array, specialize
+from ringbuf.memory import lazy_array
+from ringbuf.server import Peer
+from ringbuf.wiring import Wiring
+
+READ_BYTES = 2048 * FRAME  # a client's turn
+MOST_DELAYED_READS = 64
+_RING_FULL = int(Stop.RING_FULL)
+
+
+class Connection(Peer):
+    def __init__(self, connection: socket.socket, number: int) -> None:
+        super().__init__(connection)
+        self.number = number
+        self.account: int | None = None  # until it logs in
+        self.session = 0
+        self.cancels_on_disconnect = False
+        self.has_all_reports = False  # it skipped none that no other connection was sent
+        self.partial = b""  # the start of a frame
+        self.held: deque[tuple[float, bytes]] = deque()  # whole frames, and when they may go
+        self.answers: dict[int, list[bytes]] = {}  # by shard
+
+
+class Intake:
+    """`on_other` gets each frame that is no command or query, and `on_end` a closed connection."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        directory: Directory,
+        permits: Array,
+        on_other: Callable[[Connection, bytes], None],
+        on_end: Callable[[Connection], None],
+    ) -> None:
+        cursors = np.zeros(len(wiring.stats), CURSOR)
+        cursors["head"] = cursors["end"] = wiring.commands.controls["head"]
+        shard_of = np.array([each.shard for each in directory], np.uint8)
+        self._routes = Routes(wiring.commands, cursors, shard_of, permits, wiring.open_orders)
+        self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
+        self._bytes = self._frames.view(np.uint8).data
+        self._route = specialize(route, self._routes, self._frames, 0, 0, 0, 0)
+        self._on_other = on_other
+        self._on_end = on_end
+        self.delays: dict[int | None, tuple[float, float]] = {}  # latency and jitter, by account
+        self.holding: dict[Connection, None] = {}  # in the order of their next turns
+        self.to_cancel: dict[int | None, None] = {}  # accounts whose orders must go
+
+    def read(self, peer: Connection) -> None:
+        size = kept = len(peer.partial)
+        self._bytes[:kept] = peer.partial
+        try:
+            size += peer.socket.recv_into(self._bytes[kept:] if kept else self._bytes)
+        except BlockingIOError:
+            return
+        except OSError:
+            pass
+        if size > kept:
+            self._take(peer, size)
+        elif peer.held:
+            self._hold(peer, 0, b"")
+        else:
+            self._on_end(peer)
+
+    def may_read(self, peer: Connection) -> bool:
+        """Not while a ring is full for it: that is what pushes back on the client."""
+        if not peer.held:
+            return True
+        is_delayed = peer.held[0][0] > time.monotonic()
+        return is_delayed and len(peer.held) < MOST_DELAYED_READS and bool(peer.held[-1][1])
+
+    def cancel_all(self, account: int) -> None:
+        """Cancel an account's orders, ahead of anything that it sends from now on."""
+        self.to_cancel[account] = None
+
+    def retry(self) -> list[Connection]:
+        """Give each holding connection a turn, and return them."""
+        for account in list(self.to_cancel):
+            self._bytes[:FRAME] = commands.general(Kind.MASS_CANCEL, None)
+            if self._route(self._routes, self._frames, 0, 1, account or 0, THE_VENUE)[0]:
+                del self.to_cancel[account]
+        peers, now = list(self.holding), time.monotonic()
+        for peer in peers:
+            if peer.held and peer.held[0][0] <= now and peer.account not in self.to_cancel:
+                self._release(peer)
+            if not peer.held:
+                self.holding.pop(peer, None)
+        return peers
+
+    def _release(self, peer: Connection) -> None:
+        _, data = peer.held.popleft()
+        self._bytes[: len(data)] = data
+        left = self._pass_on(peer, len(data) // FRAME)
+        if left:
+            peer.held.appendleft((0, left))
+        if not data:
+            self._on_end(peer)
+        elif len(left) < len(data) and peer in self.holding:
+            self.holding[peer] = self.holding.pop(peer)  # to the back of the line
+
+    def _take(self, peer: Connection, size: int) -> None:
+        whole = size - size % FRAME
+        peer.partial = bytes(self._bytes[whole:size]) if size > whole else b""
+        if peer.held or peer.account in self.delays or peer.account in self.to_cancel:
+            latency, jitter = self.delays.get(peer.account, (0, 0))
+            due = time.monotonic() + latency + jitter * random.random()
+            if whole:
+                self._hold(peer, due, bytes(self._bytes[:whole]))
+        elif left := self._pass_on(peer, whole // FRAME):
+            self._hold(peer, 0, left)
+
+    def _hold(self, peer: Connection, due: float, data: bytes) -> None:
+        peer.held.append((due, data))
+        self.holding[peer] = None
+
+    def _pass_on(self, peer: Connection, count: int) -> bytes:
+        """Route the first `count` frames of the buffer. Return those that found a ring full."""
+        account, index = NO_ACCOUNT if peer.account is None else peer.account, 0
+        while True:
+            index, stop = self._route(
+                self._routes, self._frames, index, count, account, peer.number
+            )
+            if not stop:
+                return b""
+            if stop == _RING_FULL:
+                return bytes(self._bytes[index * FRAME : count * FRAME])
+            self._on_other(peer, bytes(self._bytes[index * FRAME : (index + 1) * FRAME]))
+            if peer.closing:
+                return b""
+            index += 1

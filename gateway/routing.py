@@ -1,0 +1,133 @@
+"""From a client's frames to the matchers' rings: who may send what, and which shard gets it."""
+
+import time
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind, Reason
+from ringbuf.jit import Array, Record, compiled, i64, inline, u64
+from ringbuf.native import clock_ns, copy_record, load_acquire, unlikely
+from ringbuf.ring import Rings, capacity, publish, slot_at
+
+REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
+SECOND_NS = 10**9
+THE_VENUE = 0  # in place of a connection, for a command that no client sent
+
+PERMIT = np.dtype(
+    [
+        ("is_admin", "?"),
+        ("counts_open_orders", "?"),
+        ("refuse_next", "i8"),
+        ("message_cost_ns", "i8"),  # 0 for no rate limit
+        ("paid_until_ns", "i8"),  # may run a second ahead of the clock, which is the burst
+    ],
+    align=True,
+)
+CURSOR = np.dtype([("head", "i8"), ("end", "i8")], align=True)  # written so far, and known room
+
+
+class Routes(NamedTuple):
+    commands: Rings
+    cursors: Array  # by shard
+    shard_of: Array  # by symbol
+    permits: Array  # by account
+    open_orders: Array
+
+
+class Stop(IntEnum):
+    """Why `route` returned."""
+
+    DONE = 0
+    RING_FULL = 1
+    CONTROL = 2
+    GARBAGE = 3
+
+
+@inline
+def _has_room(routes: Routes, shard: int) -> bool:
+    cursor = routes.cursors[u64(shard)]
+    if unlikely(cursor.head >= cursor.end):
+        tail = load_acquire(routes.commands.controls[shard], "tail")
+        cursor.end = tail + capacity(routes.commands)
+    return bool(cursor.head < cursor.end)
+
+
+@inline
+def _refusal(permit: Record, frame: Record, account: int, now_ns: int) -> Reason:
+    if unlikely(account == NO_ACCOUNT) and frame.kind != Kind.DEPTH and frame.kind != Kind.SYNC:
+        return Reason.BAD_LOGIN
+    if frame.kind >= Kind.ORDERS:
+        return Reason.NONE
+    if unlikely(permit.message_cost_ns != 0):
+        paid_until_ns = max(permit.paid_until_ns, now_ns) + permit.message_cost_ns
+        if paid_until_ns > now_ns + SECOND_NS:
+            return Reason.RATE_LIMIT
+        permit.paid_until_ns = paid_until_ns
+    if frame.kind >= Kind.PHASE and not permit.is_admin:
+        return Reason.NOT_ADMIN
+    if unlikely(permit.refuse_next != 0) and frame.kind == Kind.NEW:
+        permit.refuse_next -= 1
+        return Reason.INJECTED
+    return Reason.NONE
+
+
+@inline
+def _open_elsewhere(routes: Routes, account: int, shard: int) -> int:
+    total = 0
+    for other in range(len(routes.cursors)):
+        total += routes.open_orders[other, account] if other != shard else 0
+    return total
+
+
+@inline
+def _may_name_all(kind: int) -> bool:
+    return kind > Kind.MODIFY and kind != Kind.ORDER and kind != Kind.DEPTH
+
+
+@compiled
+def route(
+    routes: Routes, frames: Array, start: int, end: int, account: int, connection: int
+) -> tuple[int, int]:
+    """Pass on `frames[start:end]` until one cannot go. Return its index and a `Stop`.
+
+    A refused command goes too, marked, so that its refusal keeps its place among the reports.
+    """
+    time_ns, now_ns = clock_ns(REALTIME), clock_ns(MONOTONIC)
+    number = 0 if account == NO_ACCOUNT else account
+    permit, stop, index = routes.permits[number], Stop.DONE, start
+    while index < end:
+        frame = frames[u64(index)]
+        is_command = Kind.NEW <= frame.kind <= Kind.RESET and account != NO_ACCOUNT
+        if unlikely(not (is_command or Kind.ORDERS <= frame.kind <= Kind.SYNC)):
+            stop = Stop.CONTROL if frame.kind == Kind.CONTROL else Stop.GARBAGE
+            break
+        first, last, refusal = 0, 0, Reason.NONE
+        if frame.symbol < len(routes.shard_of):
+            first = last = i64(routes.shard_of[frame.symbol])
+        elif frame.symbol == ALL_SYMBOLS and _may_name_all(frame.kind):
+            last = len(routes.cursors) - 1
+        else:
+            refusal = Reason.UNKNOWN_SYMBOL
+        for shard in range(first, last + 1):
+            stop = stop if _has_room(routes, shard) else Stop.RING_FULL
+        if stop != Stop.DONE:
+            break
+        if refusal == Reason.NONE and connection != THE_VENUE:
+            refusal = _refusal(permit, frame, account, now_ns)
+        for shard in range(first, last + 1):
+            cursor = routes.cursors[u64(shard)]
+            command = slot_at(routes.commands, shard, cursor.head)
+            cursor.head += 1
+            copy_record(command, frame)
+            command.time_ns = time_ns if is_command else connection  # a query's return address
+            command.account = number
+            command.refusal = refusal
+            counts = unlikely(permit.counts_open_orders)
+            command.open_elsewhere = _open_elsewhere(routes, number, shard) if counts else 0
+        index += 1
+    for shard in range(len(routes.cursors)):
+        if routes.cursors[shard].head != routes.commands.controls[shard].head:
+            publish(routes.commands, shard, routes.cursors[shard].head)
+    return index, stop.value

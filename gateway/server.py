@@ -1,0 +1,268 @@
+"""The gateway process: logs clients in, and gives each account its reports and answers."""
+
+import itertools
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from exchange_protocol.codes import NO_ACCOUNT, Action, Kind, LoginFlag, NoticeKind, Reason
+from exchange_protocol.configure import build_directory
+from exchange_protocol.errors import Rejected
+from exchange_protocol.frames import Login, Notice, error_notice, read_login
+from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, codec
+from exchange_protocol.results import VenueStatus
+from exchange_protocol.settings import MEGABYTE, Settings
+from gateway.accounts import Accounts
+from gateway.intake import Connection, Intake
+from gateway.mailboxes import CANCEL_ON_DISCONNECT, Mailboxes, take_piece
+from gateway.status import StatusBoard
+from ringbuf.server import Server
+from ringbuf.wiring import Wiring
+
+DRAIN_S = 2.0
+LOGIN_BYTES = 2 * FRAME
+UNKNOWN_COUNT = -1
+
+_unpack_control = codec(CONTROL).unpack
+_unpack_piece = codec(ANSWER_PIECE).unpack_from
+
+
+class Gateway(Server[Connection]):
+    def __init__(
+        self, settings: Settings, wiring: Wiring, folder: Path, epoch: int, listener: socket.socket
+    ) -> None:
+        controls = wiring.reports.controls, wiring.answers.controls
+        limits, directory = settings.limits, build_directory(settings)
+        super().__init__(
+            listener, wiring.gateway_bell, controls, settings.spin_ns, limits.login_seconds
+        )
+        self._wiring = wiring
+        self._limits = limits
+        self._most_backlog = limits.client_buffer_mb * MEGABYTE
+        self._welcome = Notice(
+            NoticeKind.WELCOME,
+            directory.encode(),
+            epoch=epoch,
+            feed_port=settings.feed_port or 0,
+            depth_levels=settings.depth_levels,
+            shards=len(wiring.stats),
+        )
+        self._accounts = Accounts(settings, folder)
+        self._mail = Mailboxes(folder, len(self._accounts.numbers), wiring.reports, wiring.answers)
+        self._intake = Intake(wiring, directory, self._accounts.permits, self._control, self.drop)
+        self._status = StatusBoard(wiring, directory)
+        self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
+        # The rings may hold answers for a dead gateway's connections: never reuse their numbers.
+        self._numbers = itertools.count(time.monotonic_ns())
+        self._by_number: dict[int, Connection] = {}
+        self._by_account: dict[int | None, list[Connection]] = {}
+        for account in np.flatnonzero(self._mail.archive.logs["flags"] & CANCEL_ON_DISCONNECT):
+            self._intake.cancel_all(int(account))
+
+    def run(self, ready: Callable[[], None]) -> None:
+        ready()
+        self.serve()
+        for peer in self.peers:
+            self.set_reading(peer, False)
+        deadline = time.monotonic() + DRAIN_S
+        while self._has_work() and time.monotonic() < deadline:
+            self.turn(1)
+        why = self._wiring.farewell[0].decode(errors="replace") or "the venue has stopped"
+        self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
+
+    def _has_work(self) -> bool:
+        rings = self._wiring.commands, self._wiring.reports, self._wiring.answers
+        in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
+        return bool(in_rings or self._intake.holding) and not self._wiring.farewell[0]
+
+    def greet(self, connection: socket.socket) -> Connection:
+        peer = Connection(connection, next(self._numbers))
+        self._by_number[peer.number] = peer
+        return peer
+
+    def admit(self, peer: Connection) -> None:
+        if len(self.peers) > (most := self._limits.connections):
+            message = f"the venue has its {most} connections: raise `limits.connections`"
+            self._refuse(peer, Rejected(Reason.TOO_MANY_CONNECTIONS, message))
+
+    def expire(self, peer: Connection) -> None:
+        message = f"no login came within {self._limits.login_seconds:g} s"
+        self._refuse(peer, Rejected(Reason.LOGIN_TIMEOUT, message))
+
+    def _refuse(self, peer: Connection, error: Rejected) -> None:
+        self.dismiss(peer, error_notice(error))
+
+    def read(self, peer: Connection) -> None:
+        if peer in self.deadlines:
+            self._read_login(peer)
+        else:
+            self._intake.read(peer)
+        if peer.held or peer.backlog:
+            self._throttle(peer)
+
+    def _throttle(self, peer: Connection) -> None:
+        """A client that does not read its reports is not read from either."""
+        keeps_up = peer.backlog_bytes < self._most_backlog / 16
+        self.set_reading(peer, self.running and keeps_up and self._intake.may_read(peer))
+
+    def drained(self, peer: Connection) -> None:
+        self._throttle(peer)
+
+    def _read_login(self, peer: Connection) -> None:
+        data = self.receive(peer, LOGIN_BYTES - len(peer.partial))
+        peer.partial += data
+        try:
+            login = read_login(peer.partial)
+            if login and len(peer.partial) == LOGIN_BYTES:
+                token, peer.partial = peer.partial[FRAME:].rstrip(b"\0"), b""
+                self._log_in(peer, login, token)
+        except Rejected as error:
+            self._refuse(peer, error)
+
+    def _log_in(self, peer: Connection, login: Login, token: bytes) -> None:
+        if login.flags & ~sum(LoginFlag) or login.next_report < 0:
+            raise Rejected(Reason.BAD_LOGIN, "the login's flags or next_report have no meaning")
+        if not login.account:
+            del self.deadlines[peer]
+            self.send(peer, self._welcome.encode())
+            return
+        account = self._known(self._accounts.authenticate(login.account, token))
+        for other in list(self._by_account.get(account, ())):
+            if login.session and other.session == login.session:
+                self.drop(other)  # so that none of its commands can follow the new one's SYNC
+        del self.deadlines[peer]
+        peer.account, peer.session = account, login.session
+        self._by_account.setdefault(account, []).append(peer)
+        if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
+            peer.cancels_on_disconnect = True
+            self._mail.archive.logs["flags"][account] |= CANCEL_ON_DISCONNECT
+        self._resume(peer, account, login)
+
+    def _known(self, account: int) -> int:
+        if account >= len(self._mail.archive.records):
+            self._mail.make_room(len(self._accounts.numbers))
+        return account
+
+    def _resume(self, peer: Connection, account: int, login: Login) -> None:
+        head, sent = self._mail.head(account), self._mail.sent(account)
+        if login.next_report and login.epoch == self._welcome.epoch:
+            wanted = login.next_report - 1
+        else:
+            wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
+        start = min(head, max(wanted, int(self._mail.archive.logs["oldest"][account])))
+        missed = start - wanted if wanted <= head else UNKNOWN_COUNT
+        peer.has_all_reports = wanted <= sent or not login.flags & LoginFlag.NEW_REPORTS_ONLY
+        self.send(peer, self._welcome._replace(next_report=start + 1, missed=missed).encode())
+        self._deliver(account, start, [peer])
+
+    def _deliver(self, account: int, position: int, peers: list[Connection]) -> None:
+        reports = self._mail.since(account, position)
+        for peer in peers[:]:
+            self.send(peer, reports)
+            if peer.has_all_reports:
+                self._mail.mark_sent(account, position + len(reports) // FRAME)
+            if peer.backlog_bytes > self._most_backlog:
+                self.drop(peer)
+
+    def pump(self) -> bool:
+        touched, answer_due = self._mail.collect()
+        for row in range(0, len(touched), 3):
+            if peers := self._by_account.get(touched[row]):
+                self._deliver(touched[row], touched[row + 1], peers)
+        if answer_due:
+            self._forward_answers()
+        if not (self._intake.holding or self._intake.to_cancel):
+            return False
+        canceling = list(self._intake.to_cancel)
+        for peer in self._intake.retry():
+            self._throttle(peer)
+        for account in canceling:
+            if account not in self._intake.to_cancel and not self._is_guarded(account):
+                self._mail.archive.logs["flags"][account] &= ~CANCEL_ON_DISCONNECT
+        return True
+
+    def _is_guarded(self, account: int | None) -> bool:
+        return any(peer.cancels_on_disconnect for peer in self._by_account.get(account, ()))
+
+    def _forward_answers(self) -> None:
+        frames = self._piece.view(np.uint8).data
+        for shard in range(len(self._wiring.stats)):
+            if not take_piece(self._wiring.answers, shard, self._mail.archive, self._piece):
+                continue
+            number, request, _, length, reason, first, last, _ = _unpack_piece(frames)
+            if (peer := self._by_number.get(number)) is None:
+                continue
+            if first:
+                peer.answers[shard] = []
+            peer.answers[shard].append(bytes(frames[FRAME : FRAME + length]))
+            if last:
+                payload = b"".join(peer.answers.pop(shard))
+                self._answer(peer, Notice(NoticeKind.ANSWER, payload, reason, shard, request))
+
+    def _answer(self, peer: Connection, answer: Notice) -> None:
+        self.send(peer, answer.encode())
+        if peer.backlog_bytes > self._most_backlog:
+            self.drop(peer)
+
+    def forget(self, peer: Connection) -> None:
+        del self._by_number[peer.number]
+        peer.held.clear()
+        if peer.account is None:
+            return
+        others = self._by_account[peer.account]
+        others.remove(peer)
+        if peer.has_all_reports and not others:
+            unsent = -(-peer.backlog_bytes // FRAME)
+            self._mail.mark_sent(peer.account, max(0, self._mail.sent(peer.account) - unsent))
+        # On the way down the flag stays set, and the next start cancels.
+        if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):
+            self._intake.cancel_all(peer.account)
+
+    def do_chores(self) -> None:
+        self._status.age()
+
+    def _control(self, peer: Connection, frame: bytes) -> None:
+        kind, action, _, value, jitter_us, request, name, _ = _unpack_control(frame)
+        if kind != Kind.CONTROL or not Action.STATUS <= action <= Action.CLEAR:
+            who = "" if peer.account is not None else " for a connection with no account"
+            self._refuse(peer, Rejected(Reason.BAD_FRAME, f"frame kind {kind} has no meaning{who}"))
+            return
+        try:
+            result = self._act(peer, Action(action), name.rstrip(b"\0"), value, jitter_us)
+            answer = Notice(NoticeKind.ANSWER, msgspec.json.encode(result), request=request)
+        except Rejected as error:
+            answer = Notice(
+                NoticeKind.ANSWER, error.message.encode(), error.reason, request=request
+            )
+        if not peer.closing:
+            self._answer(peer, answer)
+
+    def _act(
+        self, peer: Connection, action: Action, name: bytes, value: int, jitter_us: int
+    ) -> VenueStatus | int:
+        if action == Action.STATUS:
+            return VenueStatus(len(self.peers), self._status.shards())
+        permits = self._accounts.permits
+        if peer.account is None or not permits["is_admin"][peer.account]:
+            raise Rejected(Reason.NOT_ADMIN)
+        if action == Action.CLEAR:
+            self._intake.delays.clear()
+            permits["refuse_next"] = 0
+            self._mail.archive.logs["sent"] = self._mail.archive.logs["head"]
+            return NO_ACCOUNT
+        account = self._known(self._accounts.number(name))
+        if action == Action.ADD_LATENCY:
+            self._intake.delays[account] = value / 1e6, min(jitter_us, 2**32) / 1e6
+            if not (value or jitter_us):
+                del self._intake.delays[account]
+        elif action == Action.REFUSE_NEXT:
+            permits["refuse_next"][account] = value
+        elif action == Action.DISCONNECT:
+            for other in self._by_account.get(account, [])[:]:
+                if other is not peer:
+                    self.drop(other)
+        return account

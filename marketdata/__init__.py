@@ -1,0 +1,1 @@
+"""The feed port: subscriptions, fan-out, conflation and ITCH."""

@@ -1,0 +1,242 @@
+"""The market-data process: fans the matchers' events out to subscribers.
+
+Depth is state, so a subscriber whose socket is full is simply sent the latest when it has room.
+Trades and order events queue up to a limit. Past that the subscriber lags: nothing more is queued,
+and once it has read its queue it rejoins as if it had reconnected.
+"""
+
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from exchange_protocol.codes import Channel, EventKind, NoticeKind, Reason
+from exchange_protocol.configure import build_directory
+from exchange_protocol.errors import Rejected
+from exchange_protocol.feed_session import SUBSCRIBE_KIND
+from exchange_protocol.frames import Notice, error_notice, read_login
+from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
+from exchange_protocol.settings import MEGABYTE, Settings
+from marketdata.itch.publisher import ItchPublisher
+from marketdata.requests import Requests
+from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, select_gaps
+from marketdata.tape import BATCH, absorb, create_tape
+from ringbuf.archive import held_records
+from ringbuf.jit import Array, specialize
+from ringbuf.memory import lazy_array
+from ringbuf.server import Peer, Server
+from ringbuf.wiring import Wiring
+
+SOCKET_BUFFER = (
+    256 * 1024
+)  # small, so that little stale depth can wait where it cannot be conflated
+NAP_S = 0.001
+
+_unpack_subscribes = codec(SUBSCRIBE).iter_unpack
+
+
+class Subscriber(Peer):
+    def __init__(self, connection: socket.socket, symbols: int) -> None:
+        super().__init__(connection)
+        self.partial = b""
+        self.subscriptions = np.zeros(symbols, SUBSCRIPTION)
+        self.symbols = np.zeros(0, np.int64)
+        self.asked: dict[int, tuple[int, int, int]] = {}  # by symbol: channels, levels, next trade
+        self.ticket: tuple[list[int], int] = [], 0
+        self.version = 0  # of the tape, when it was last sent depth
+        self.wants_orders = False
+        self.lagging = False
+        self.snapshot_bytes = 0  # queued, and not counted against its limit
+
+
+class MarketData(Server[Subscriber]):
+    def __init__(
+        self,
+        settings: Settings,
+        wiring: Wiring,
+        folder: Path,
+        epoch: int,
+        listener: socket.socket,
+        rerequests: socket.socket | None,
+    ) -> None:
+        controls, limits = wiring.events.controls, settings.limits
+        super().__init__(
+            listener, wiring.feed_bell, (controls, controls[:0]), 0, limits.login_seconds
+        )
+        directory, levels = build_directory(settings), settings.depth_levels
+        self._settings = settings
+        self._wiring = wiring
+        self._most_backlog = limits.subscriber_buffer_mb * MEGABYTE
+        self._welcome = Notice(
+            NoticeKind.WELCOME, directory.encode(), epoch=epoch, depth_levels=levels
+        )
+        self._tape = tape = create_tape(folder, len(directory), levels, len(controls))
+        self._version = tape.version.data
+        self._requests = Requests(wiring.requests, directory)
+        self._joining: set[Subscriber] = set()
+        self._keep_orders = False
+        self._out = out = lazy_array(EVENT, 2 * BATCH + len(directory) * (levels + 2))
+        self._out_bytes = out.view(np.uint8).data
+        example = Subscriber(listener, 1)
+        self._absorb = specialize(absorb, wiring.events, tape, False)
+        self._select = specialize(select, tape.batch, example.subscriptions, out)
+        self._select_depth = specialize(
+            select_depth, tape, example.subscriptions, example.symbols, out, 0
+        )
+        self._itch = None
+        if settings.itch.destination or settings.itch.file:
+            self._itch = ItchPublisher(settings, directory, rerequests, self._requests)
+            if rerequests:
+                self.watch(rerequests.fileno(), self._itch.answer_rerequest)
+        self._review()
+
+    def run(self, ready: Callable[[], None]) -> None:
+        while self.running and self._itch and not self._itch.has_joined():
+            self.turn(1)
+        ready()
+        self.serve()
+        controls = self._wiring.events.controls
+        while (controls["head"] != controls["tail"]).any():
+            self.turn(0)
+        for peer in self.peers:
+            self._send_depth(peer, 0)
+        if self._itch:
+            self._itch.close()
+        why = self._wiring.farewell[0].decode(errors="replace") or "the venue has stopped"
+        self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
+
+    def greet(self, connection: socket.socket) -> Subscriber:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
+        return Subscriber(connection, len(self._tape.symbols))
+
+    def admit(self, peer: Subscriber) -> None:
+        if len(self.peers) > (most := self._settings.limits.connections):
+            message = f"the feed has its {most} connections: raise `limits.connections`"
+            self.dismiss(peer, error_notice(Rejected(Reason.TOO_MANY_CONNECTIONS, message)))
+
+    def expire(self, peer: Subscriber) -> None:
+        self.dismiss(peer, error_notice(Rejected(Reason.LOGIN_TIMEOUT, "no login came in time")))
+
+    def forget(self, peer: Subscriber) -> None:
+        self._joining.discard(peer)
+        self._review()
+
+    def do_chores(self) -> None:
+        if self._itch:
+            self._itch.do_chores()
+
+    def _review(self) -> None:
+        self._keep_orders = bool(self._itch) or any(peer.wants_orders for peer in self.peers)
+        self.pace["spin_ns"] = self._settings.spin_ns if self.peers or self._itch else 0
+
+    def read(self, peer: Subscriber) -> None:
+        data = peer.partial + self.receive(peer, 65536)
+        whole = len(data) - len(data) % FRAME
+        frames, peer.partial = data[:whole], data[whole:]
+        try:
+            if peer in self.deadlines and not peer.closing and read_login(data):
+                del self.deadlines[peer]
+                self.send(peer, self._welcome.encode())
+                frames = frames[FRAME:]
+            if frames:
+                self._ask(peer, frames)
+        except Rejected as error:
+            self.dismiss(peer, error_notice(error))
+
+    def _ask(self, peer: Subscriber, frames: bytes) -> None:
+        for kind, channels, symbol, levels, next_trade, _ in _unpack_subscribes(frames):
+            if kind != SUBSCRIBE_KIND or channels > sum(Channel) or next_trade < 0:
+                raise Rejected(Reason.BAD_FRAME, "that frame is not a subscription")
+            if symbol >= len(peer.subscriptions):
+                raise Rejected(Reason.UNKNOWN_SYMBOL, f"there is no symbol number {symbol}")
+            most = self._settings.depth_levels
+            peer.asked[symbol] = channels, min(levels or most, most), next_trade
+        peer.ticket = self._requests.catch_up(peer.asked)
+        self._joining.add(peer)
+
+    def pump(self) -> bool:
+        taken, count = self._absorb(self._wiring.events, self._tape, self._keep_orders)
+        events, version = self._tape.batch[:count], self._version[0]
+        for peer in self.peers:
+            if count or peer.version != version:
+                self._send_news(peer, events)
+        if self._itch:
+            self._itch.publish(events)
+        for peer in list(self._joining):
+            shards, ticket = peer.ticket
+            if not peer.backlog and (self._tape.tickets[shards] >= ticket).all():
+                self._subscribe(peer)
+        if 0 < taken < BATCH // 16 and not (self.peers or self._itch):
+            time.sleep(NAP_S)  # no one is waiting, so spare the matchers from waking this process
+            return True
+        return self._requests.send()
+
+    def _send_news(self, peer: Subscriber, events: Array) -> None:
+        if peer.lagging:
+            return
+        count = self._select(events, peer.subscriptions, self._out) if len(events) else 0
+        if not peer.backlog:
+            self._send_depth(peer, count)
+            return
+        self._send_out(peer, count)
+        if peer.wants_orders:
+            in_snapshot = self._out["kind"][:count] == EventKind.SNAPSHOT_ORDER
+            peer.snapshot_bytes += int(in_snapshot.sum()) * FRAME
+        peer.lagging = peer.backlog_bytes > self._most_backlog + peer.snapshot_bytes
+
+    def _send_depth(self, peer: Subscriber, count: int) -> None:
+        """Send the first `count` records of the output, and any depth that is new."""
+        if peer.version != self._version[0]:
+            peer.version = self._version[0]
+            count = self._select_depth(
+                self._tape, peer.subscriptions, peer.symbols, self._out, count
+            )
+        self._send_out(peer, count)
+
+    def _send_out(self, peer: Subscriber, count: int) -> None:
+        if count:
+            self.send(peer, self._out_bytes[: count * FRAME])
+
+    def drained(self, peer: Subscriber) -> None:
+        peer.snapshot_bytes = 0
+        if peer.lagging:
+            peer.lagging = False
+            self._join(peer, peer.symbols)
+        self._send_depth(peer, 0)
+
+    def _subscribe(self, peer: Subscriber) -> None:
+        self._joining.discard(peer)
+        symbols, asked = np.array(list(peer.asked), np.int64), np.array(list(peer.asked.values()))
+        peer.asked.clear()
+        upcoming = self._tape.trades.marks["mark"][symbols] + 1
+        rows, confirmations = np.zeros(len(symbols), SUBSCRIPTION), np.zeros(len(symbols), EVENT)
+        rows["channels"], rows["levels"] = asked[:, 0], asked[:, 1]
+        rows["next_trade"] = np.where(asked[:, 2], np.minimum(asked[:, 2], upcoming), upcoming)
+        peer.subscriptions[symbols] = rows
+        peer.symbols = np.flatnonzero(peer.subscriptions["channels"])
+        peer.wants_orders = bool((peer.subscriptions["channels"] & Channel.ORDERS).any())
+        confirmations["kind"], confirmations["symbol"] = EventKind.SUBSCRIBED, symbols
+        confirmations["sequence"] = rows["next_trade"]
+        self.send(peer, confirmations.tobytes())
+        self._review()
+        self._join(peer, symbols)
+        peer.version = 0
+        self._send_depth(peer, 0)
+
+    def _join(self, peer: Subscriber, symbols: Array) -> None:
+        """Bring a subscriber up to date: status, the trades it has not seen, and a fresh book."""
+        wanted, tape = peer.subscriptions, self._tape
+        self._send_out(peer, self._select(tape.status.take(symbols), wanted, self._out))
+        is_behind = wanted["next_trade"] <= tape.trades.marks["mark"][: len(wanted)]
+        if (is_behind & (wanted["channels"] & Channel.TRADES != 0)).any():
+            for piece in held_records(tape.trades, 0):
+                for start in range(0, len(piece), BATCH):
+                    self._send_out(
+                        peer, self._select(piece[start : start + BATCH], wanted, self._out)
+                    )
+            self._send_out(peer, select_gaps(tape, wanted, peer.symbols, self._out))
+        for symbol in symbols[wanted["channels"][symbols] & Channel.ORDERS != 0].tolist():
+            wanted["book"][symbol] = BookState.AWAITING
+            self._requests.snapshot(symbol)

@@ -1,0 +1,153 @@
+"""What the market-data process knows: recent trades, and each symbol's latest depth and status.
+
+A matcher that restarts publishes its events again, so all that enters is checked by sequence.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from exchange_protocol.codes import EventKind
+from exchange_protocol.records import DEPTH_ROW, EVENT
+from ringbuf.archive import Archive, append, open_archive
+from ringbuf.jit import Array, Record, compiled, i64, inline, u64
+from ringbuf.memory import lazy_array
+from ringbuf.native import copy_record
+from ringbuf.ring import Rings, consume, slot_at, waiting
+
+FILE = "trades"
+BATCH = 16_384
+
+SYMBOL = np.dtype([("order_sequence", "i8"), ("depth_rows", "i8")], align=True)
+
+
+class Tape(NamedTuple):
+    trades: Archive  # one log; a symbol's mark is the sequence of its last trade
+    symbols: Array
+    status: Array  # by symbol
+    depth: Array  # by symbol, then by rank
+    arriving: Array  # the same, for a depth that has not all come yet
+    changed_at: Array  # the version at which a symbol last changed at this rank or a better one
+    version: Array
+    tickets: Array  # by shard, the last that it has echoed
+    batch: Array  # the new events of the last `absorb`
+
+
+def create_tape(folder: Path, symbols: int, levels: int, shards: int) -> Tape:
+    return Tape(
+        trades=open_archive(folder / FILE, EVENT, 1),
+        symbols=np.zeros(symbols, SYMBOL),
+        status=np.zeros(symbols, EVENT),
+        depth=lazy_array(DEPTH_ROW, symbols, levels),
+        arriving=lazy_array(DEPTH_ROW, symbols, levels),
+        changed_at=np.zeros((symbols, levels), np.int64),
+        version=np.zeros(1, np.int64),
+        tickets=np.zeros(shards, np.int64),
+        batch=lazy_array(EVENT, BATCH),
+    )
+
+
+@inline
+def _keep_trade(trades: Archive, one: Array) -> bool:
+    trade = one[0]
+    if trade.sequence <= trades.marks[trade.symbol].mark:
+        return False
+    append(trades, 0, one, i64(trade.symbol), trade.sequence)
+    return True
+
+
+@compiled
+def keep_trades(trades: Archive, events: Array) -> None:
+    for index in range(len(events)):
+        if events[index].kind == EventKind.TRADE:
+            _keep_trade(trades, events[index : index + 1])
+
+
+@inline
+def _same_levels(old: Record, new: Record) -> bool:
+    return bool(
+        (old.bid_price, old.bid_quantity, old.bid_orders)
+        == (new.bid_price, new.bid_quantity, new.bid_orders)
+        and (old.ask_price, old.ask_quantity, old.ask_orders)
+        == (new.ask_price, new.ask_quantity, new.ask_orders)
+    )
+
+
+@inline
+def _take_depth_row(tape: Tape, row: Record) -> None:
+    symbol, rows = row.symbol, i64(row.rank) + 1
+    copy_record(tape.arriving[symbol, row.rank], row)
+    if not row.last:
+        return
+    known = tape.symbols[symbol]
+    same = 0
+    while same < min(rows, known.depth_rows) and _same_levels(
+        tape.depth[symbol, same], tape.arriving[symbol, same]
+    ):
+        same += 1
+    if same < max(rows, known.depth_rows):
+        tape.version[0] += 1
+        tape.changed_at[symbol, same:] = tape.version[0]
+    for rank in range(rows):
+        copy_record(tape.depth[symbol, rank], tape.arriving[symbol, rank])
+    known.depth_rows = rows
+
+
+@inline
+def _take_status(known: Record, status: Record) -> bool:
+    repeats = (known.price, known.quantity, known.imbalance, known.side) == (
+        status.price,
+        status.quantity,
+        status.imbalance,
+        status.side,
+    )
+    if known.kind and (
+        status.sequence < known.sequence or (status.sequence == known.sequence and repeats)
+    ):
+        return False
+    copy_record(known, status)
+    return True
+
+
+@inline
+def _take(tape: Tape, shard: int, one: Array) -> bool:
+    """Learn from an event, and say whether it is news for subscribers as it is."""
+    event = one[0]
+    known = tape.symbols[event.symbol]
+    if EventKind.ADD <= event.kind <= EventKind.UNCROSS:
+        is_new = event.sequence > known.order_sequence
+        known.order_sequence = max(known.order_sequence, event.sequence)
+        return bool(is_new)
+    if event.kind == EventKind.TRADE:
+        return _keep_trade(tape.trades, one)
+    if event.kind == EventKind.DEPTH:
+        _take_depth_row(tape, one.view(DEPTH_ROW)[0])
+        return False
+    if event.kind == EventKind.STATUS:
+        return _take_status(tape.status[event.symbol], event)
+    if event.kind == EventKind.CAUGHT_UP:
+        tape.tickets[shard] = event.sequence
+        return False
+    known.order_sequence = max(known.order_sequence, event.sequence)  # a snapshot's
+    return True
+
+
+@compiled
+def absorb(events: Rings, tape: Tape, keep_orders: bool) -> tuple[int, int]:
+    """Read the rings. Returns how many records that was, and how many `tape.batch` now holds."""
+    shards, taken, kept = len(events.controls), 0, 0
+    for shard in range(shards):
+        control, slots = events.controls[shard], events.slots[shard]
+        count = min(waiting(control), len(tape.batch) // shards)
+        for position in range(control.tail, control.tail + count):
+            at = position & (len(slots) - 1)
+            if _take(tape, shard, slots[at : at + 1]):
+                event = slot_at(events, shard, position)
+                if keep_orders or event.kind == EventKind.TRADE or event.kind == EventKind.STATUS:
+                    copy_record(tape.batch[u64(kept)], event)
+                    kept += 1
+        if count:
+            consume(events, shard, control.tail + count)
+        taken += count
+    return taken, kept
