@@ -1,0 +1,66 @@
+"""Opening a connection to a venue's order port, or to its feed."""
+
+import os
+import socket
+
+from exchange_protocol.codes import NoticeKind
+from exchange_protocol.configure import split_address
+from exchange_protocol.errors import VenueUnavailable
+from exchange_protocol.frames import Login, Notice, Splitter
+from exchange_protocol.records import FRAME
+
+DEFAULT_PORT = 9000
+FEED_BUFFER = 256 * 1024  # small, so that a slow reader's depth is conflated rather than stale
+
+
+def default_address() -> str:
+    return os.environ.get("EXCHANGE_VENUE") or f"127.0.0.1:{DEFAULT_PORT}"
+
+
+class Dialer:
+    """Raises OSError or VenueUnavailable when there is no connection to be had."""
+
+    def __init__(self, address: str | None, for_feed: bool) -> None:
+        self.address = address or default_address()
+        self._for_feed = for_feed
+        self._feed_port: int | None = None
+        if not self.address.startswith("nats://"):
+            self._host, self._port = split_address(self.address, DEFAULT_PORT)
+
+    def __call__(self, timeout: float) -> socket.socket:
+        if self.address.startswith("nats://"):
+            from exchange.bridges.nats.dial import dial_market
+
+            return dial_market(self.address, self._for_feed, timeout)
+        if not self._for_feed:
+            return self._connect(self._port, timeout)
+        port, self._feed_port = self._feed_port or self._ask_for_feed(timeout), None
+        connection = self._connect(port, timeout)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, FEED_BUFFER)
+        self._feed_port = port
+        return connection
+
+    def failure(self, error: Exception) -> VenueUnavailable:
+        if isinstance(error, VenueUnavailable):
+            return error
+        cause = getattr(error, "strerror", None) or str(error) or "no answer"
+        return VenueUnavailable(
+            f"no venue at {self.address} ({cause}): start one with `exchange up`, or give --venue"
+        )
+
+    def _connect(self, port: int, timeout: float) -> socket.socket:
+        connection = socket.create_connection((self._host, port), timeout)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+
+    def _ask_for_feed(self, timeout: float) -> int:
+        splitter = Splitter()
+        with self._connect(self._port, timeout) as connection:
+            connection.sendall(Login().encode() + bytes(FRAME))
+            while data := connection.recv(2**20):
+                for notice in splitter.feed(data):
+                    assert isinstance(notice, Notice)
+                    if notice.kind == NoticeKind.ERROR:
+                        raise notice.error()
+                    return notice.feed_port or self._port
+        raise ConnectionResetError("it closed the connection")

@@ -1,0 +1,1 @@
+"""Starts a venue, watches its processes, restarts those that die, and stops them in order."""

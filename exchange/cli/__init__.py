@@ -1,0 +1,58 @@
+"""The `exchange` command. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
+
+import os
+import sys
+from typing import NoReturn
+
+import typer
+
+from exchange.cli import _feed, _journal, _load, _trade, _up, _view
+from exchange_protocol.errors import ExchangeError
+
+_app = typer.Typer(
+    help="A stock exchange that runs on a laptop. Start one with: exchange up --symbols AAPL,MSFT",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+# Without this, a price of -5 would be an unknown option rather than a bad price.
+_SIGNED = {"ignore_unknown_options": True}
+
+_app.command()(_up.up)
+_app.command(context_settings=_SIGNED)(_trade.order)
+_app.command()(_trade.cancel)
+_app.command()(_trade.modify)
+_app.command()(_trade.phase)
+_app.command()(_view.orders)
+_app.command()(_view.positions)
+_app.command()(_view.book)
+_app.command()(_view.status)
+_app.command()(_feed.feed)
+_app.command()(_load.load)
+_app.command()(_journal.journal)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("exchange:", " ".join(message.splitlines()), file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> NoReturn:
+    try:
+        status = _app(sys.argv[1:] or ["--help"], prog_name="exchange", standalone_mode=False)
+        sys.stdout.flush()
+    except typer.TyperException as error:
+        _fail(
+            f"{error.format_message().replace('Value error, ', '')} (see --help)", error.exit_code
+        )
+    except (typer.Abort, KeyboardInterrupt):
+        sys.exit(130)
+    except BrokenPipeError:  # as in `exchange feed AAPL | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(0)
+    except ExchangeError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    sys.exit(status or 0)

@@ -1,0 +1,82 @@
+"""What tests of several packages share."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+EXCHANGE = [sys.executable, "-P", "-m", "exchange"]
+PATIENCE = 60  # seconds; only a failing test waits this long
+
+
+def environment(**extra):
+    """For a child that must import this checkout, and no venue but the one it is given."""
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith("EXCHANGE_")}
+    return {**inherited, "PYTHONPATH": str(ROOT), **extra}
+
+
+def run(*arguments, venue=None, status=0, **options):
+    """Run the command, check its exit status, and return the finished process."""
+    env = environment(EXCHANGE_VENUE=venue.address) if venue else environment()
+    options = {"capture_output": True, "text": True, "timeout": 200, "env": env, **options}
+    done = subprocess.run([*EXCHANGE, *map(str, arguments)], **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in str(done.stderr)
+    return done
+
+
+def complaint(*arguments, status=1, **options):
+    """The one line with which the command refuses."""
+    (line,) = run(*arguments, status=status, **options).stderr.splitlines()
+    return line
+
+
+def wait_for(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def pids(venue):
+    """The venue's children by name: "gateway", "marketdata", "bridges", "matcher 0" and so on."""
+    listed = venue.ready["pids"]
+    matchers = {f"matcher {shard}": pid for shard, pid in enumerate(listed.pop("matchers"))}
+    return {**listed, **matchers}
+
+
+def kill(venue, name):
+    """Kill one process with SIGKILL, and wait until the supervisor has started another."""
+    old = pids(venue)[name]
+    os.kill(old, signal.SIGKILL)
+    wait_for(lambda: pids(venue)[name] != old, f"a new {name}")
+
+
+def kill_everything(venue):
+    """End the whole venue at one instant, as a crash would."""
+    everyone = [venue.pid, *pids(venue).values()]
+    os.killpg(venue.pid, signal.SIGKILL)
+    wait_for(lambda: all(map(has_ended, everyone)), "the venue's processes to end")
+    venue.close()
+
+
+def outside_data(name):
+    """A file of public data that is too large to ship, from EXCHANGE_DATA or ../shared/data."""
+    path = Path(os.environ.get("EXCHANGE_DATA") or ROOT.parent / "shared" / "data") / name
+    if not path.exists():
+        pytest.skip(f"{name} is not there: see docs/testing.md")
+    return path
