@@ -170,11 +170,12 @@ class AsyncFeed(_Connected):
         channels: str | Iterable[str] = DEFAULT_CHANNELS,
         *,
         levels: int | None = None,
+        history: int = 0,
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
         self.timeout = timeout
-        self._session = session = FeedSession(symbols, channels, levels)
+        self._session = session = FeedSession(symbols, channels, levels, history)
         self._link = AsyncLink(
             session,
             Dialer(address, for_feed=True),
@@ -185,6 +186,11 @@ class AsyncFeed(_Connected):
     @property
     def instruments(self) -> dict[str, Instrument]:
         return self._session.directory.by_symbol
+
+    @property
+    def trades_so_far(self) -> dict[str, int]:
+        """How many trades each symbol had made when the feed last subscribed."""
+        return self._session.trades_so_far
 
     async def poll(self, timeout: float | None = 0) -> Event | None:
         events = self._session.events

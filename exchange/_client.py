@@ -168,16 +168,22 @@ class Feed(_Connected):
         channels: str | Iterable[str] = DEFAULT_CHANNELS,
         *,
         levels: int | None = None,
+        history: int = 0,
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
         self.timeout = timeout
-        self._session = FeedSession(symbols, channels, levels)
+        self._session = FeedSession(symbols, channels, levels, history)
         self._link = Link(self._session, Dialer(address, for_feed=True), max(reconnect, 1.0), 2**16)
 
     @property
     def instruments(self) -> dict[str, Instrument]:
         return self._session.directory.by_symbol
+
+    @property
+    def trades_so_far(self) -> dict[str, int]:
+        """How many trades each symbol had made when the feed last subscribed."""
+        return self._session.trades_so_far
 
     @property
     def levels(self) -> int:

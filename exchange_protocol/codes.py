@@ -188,6 +188,7 @@ class Reason(IntEnum):
     RATE_LIMIT = 21
     NOT_ADMIN = 22
     INJECTED = 23
+    VENUE_DOWN = 24
     # An order is canceled.
     REQUESTED = 64
     UNFILLED = 65
@@ -228,6 +229,7 @@ EXPLANATIONS = {
     Reason.RATE_LIMIT: "the account is sending faster than its `max_message_rate`",
     Reason.NOT_ADMIN: "only an admin account may do that",
     Reason.INJECTED: "the venue was told to refuse this account's next orders",
+    Reason.VENUE_DOWN: "the venue that owns the symbol cannot be reached",
     Reason.BAD_LOGIN: "log in with an account to do that",
     Reason.REQUESTED: "canceled at the account's request",
     Reason.UNFILLED: "the order could not be filled at once and does not rest",

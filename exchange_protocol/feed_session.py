@@ -49,7 +49,10 @@ class FeedSession:
         symbols: str | Iterable[str] | None,
         channels: str | Iterable[str],
         levels: int | None,
+        history: int = 0,
     ) -> None:
+        if history < 0:
+            raise BadInput(f"history must be a number of trades, not {history}")
         if levels is not None and levels < 1:
             raise BadInput(f"levels must be at least 1, not {levels}")
         self._symbols = None if symbols is None else split_symbols(symbols)
@@ -62,6 +65,8 @@ class FeedSession:
         self.epoch = 0
         self.levels = 0
         self.next_trade: dict[str, int] = {}
+        self.trades_so_far: dict[str, int] = {}
+        self._history = min(history, 2**62)
         self.disconnect()
 
     @property
@@ -104,7 +109,7 @@ class FeedSession:
         named = self.directory.by_symbol if self._symbols is None else self._symbols
         wanted = [self.directory.find(symbol) for symbol in named]
         for each in wanted:
-            resume = self.next_trade.get(each.symbol, 0)
+            resume = self.next_trade.get(each.symbol, -self._history)
             frame = SUBSCRIBE_KIND, self._channels, each.number, levels, resume, b""
             self.outgoing += _pack_subscribe(*frame)
         self._unconfirmed = len(wanted)
@@ -154,9 +159,11 @@ class FeedSession:
         elif kind == EventKind.UNCROSS:
             add(events.Uncross(*head, price, quantity))
         elif kind == EventKind.GAP:
+            if instrument.symbol in self.next_trade:  # or else it is history, which is "up to"
+                add(events.Gap(*head, quantity))
             self.next_trade[instrument.symbol] = sequence + quantity
-            add(events.Gap(*head, quantity))
         elif kind == EventKind.SUBSCRIBED:
             if self._channels & Channel.TRADES:
                 self.next_trade[instrument.symbol] = sequence
+            self.trades_so_far[instrument.symbol] = sequence - 1
             self._unconfirmed -= 1

@@ -147,7 +147,7 @@ class MarketData(Server[Subscriber]):
 
     def _ask(self, peer: Subscriber, frames: bytes) -> None:
         for kind, channels, symbol, levels, next_trade, _ in _unpack_subscribes(frames):
-            if kind != SUBSCRIBE_KIND or channels > sum(Channel) or next_trade < 0:
+            if kind != SUBSCRIBE_KIND or channels > sum(Channel):
                 raise Rejected(Reason.BAD_FRAME, "that frame is not a subscription")
             if symbol >= len(peer.subscriptions):
                 raise Rejected(Reason.UNKNOWN_SYMBOL, f"there is no symbol number {symbol}")
@@ -213,15 +213,16 @@ class MarketData(Server[Subscriber]):
         upcoming = self._tape.trades.marks["mark"][symbols] + 1
         rows, confirmations = np.zeros(len(symbols), SUBSCRIPTION), np.zeros(len(symbols), EVENT)
         rows["channels"], rows["levels"] = asked[:, 0], asked[:, 1]
-        rows["next_trade"] = np.where(asked[:, 2], np.minimum(asked[:, 2], upcoming), upcoming)
+        first = np.where(asked[:, 2] > 0, asked[:, 2], upcoming + asked[:, 2])
+        rows["next_trade"] = np.clip(first, 1, upcoming)
         peer.subscriptions[symbols] = rows
         peer.symbols = np.flatnonzero(peer.subscriptions["channels"])
         peer.wants_orders = bool((peer.subscriptions["channels"] & Channel.ORDERS).any())
         confirmations["kind"], confirmations["symbol"] = EventKind.SUBSCRIBED, symbols
-        confirmations["sequence"] = rows["next_trade"]
-        self.send(peer, confirmations.tobytes())
+        confirmations["sequence"] = upcoming
         self._review()
         self._join(peer, symbols)
+        self.send(peer, confirmations.tobytes())
         peer.version = 0
         self._send_depth(peer, 0)
 
