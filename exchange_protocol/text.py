@@ -3,7 +3,10 @@
 import codecs
 import gzip
 import io
-from typing import IO, cast
+import zlib
+from typing import IO, Any, cast
+
+DAMAGED_GZIP = (EOFError, gzip.BadGzipFile, zlib.error)  # what reading may raise
 
 _MARKS = [  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,6 +25,31 @@ def _encoding(start: bytes) -> str:
     return "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
 
 
+class _Rejoined(io.RawIOBase):
+    """A stream with the bytes that were taken from its start put back."""
+
+    def __init__(self, start: bytes, rest: io.BufferedReader) -> None:
+        self._start = start
+        self._rest = rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._start[: len(buffer)] or self._rest.read1(len(buffer))
+        self._start = self._start[len(buffer) :]
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _with_start(stream: io.BufferedReader) -> tuple[bytes, io.BufferedReader]:
+    start = stream.peek(4)
+    if 0 < len(start) < 4:  # a pipe may deliver a mark in pieces
+        start = stream.read(4)
+        stream = io.BufferedReader(_Rejoined(start, stream))
+    return start, stream
+
+
 def open_text(raw: IO[bytes]) -> io.TextIOWrapper:
     """Read a stream as text: gzipped or not, UTF-8, 16 or 32, with any line ends.
 
@@ -29,6 +57,7 @@ def open_text(raw: IO[bytes]) -> io.TextIOWrapper:
     old code page, and readers refuse it where it matters.
     """
     stream = cast(io.BufferedReader, raw if hasattr(raw, "peek") else io.BufferedReader(raw))
-    if stream.peek(2).startswith(b"\x1f\x8b"):
-        stream = cast(io.BufferedReader, gzip.GzipFile(fileobj=stream))
-    return io.TextIOWrapper(stream, _encoding(stream.peek(4)), errors="replace")
+    start, stream = _with_start(stream)
+    if start.startswith(b"\x1f\x8b"):
+        start, stream = _with_start(cast(io.BufferedReader, gzip.GzipFile(fileobj=stream)))
+    return io.TextIOWrapper(stream, _encoding(start), errors="replace")
