@@ -86,7 +86,7 @@ class SimulationSettings(Section, kw_only=True, frozen=True):
     price: Decimal = Decimal(100)
     volatility_bps: Annotated[float, Meta(ge=0, le=1000)] | None = None
     spread_ticks: Annotated[int, Meta(ge=1, le=10_000)] = 2
-    rate: Annotated[float, Meta(gt=0, le=1000)] = 4.0
+    rate: Annotated[float, Meta(ge=0.001, le=250)] = 4.0
 
 
 class ItchSettings(Section, kw_only=True, frozen=True):

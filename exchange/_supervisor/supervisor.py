@@ -23,7 +23,7 @@ from exchange._supervisor.children import SIGNALS, Child, Service
 from exchange._supervisor.folder import DataFolder
 from exchange_protocol.configure import build_directory
 from exchange_protocol.errors import BadInput, ExchangeError
-from exchange_protocol.settings import MEGABYTE, AccountSettings, Settings
+from exchange_protocol.settings import MEGABYTE, Settings
 from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
 from marketdata.server import MarketData
@@ -41,12 +41,16 @@ def say(message: str) -> None:
 
 def _with_own_accounts(settings: Settings) -> Settings:
     """The simulated traders are ordinary accounts, which need tokens where others do."""
-    if not (settings.simulate and settings.needs_tokens):
+    if not settings.simulate:
         return settings
-    from exchange.sim._market import ACCOUNTS
+    from exchange.sim._market import ACCOUNTS, own_account
 
     own = [
-        AccountSettings(name=name, token=secrets.token_hex(16), admin=True)
+        own_account(
+            name,
+            settings.account_defaults,
+            secrets.token_hex(16) if settings.needs_tokens else None,
+        )
         for name in ACCOUNTS
         if name not in {each.name for each in settings.accounts}
     ]
