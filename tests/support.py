@@ -1,5 +1,6 @@
 """What tests of several packages share."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -7,8 +8,11 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
+
+from exchange import COMMAND, Kind, Rejected
 
 ROOT = Path(__file__).resolve().parent.parent
 EXCHANGE = [sys.executable, "-P", "-m", "exchange"]
@@ -80,3 +84,20 @@ def outside_data(name):
     if not path.exists():
         pytest.skip(f"{name} is not there: see docs/testing.md")
     return path
+
+
+@contextlib.contextmanager
+def refused(reason):
+    with pytest.raises(Rejected) as caught:
+        yield caught
+    assert caught.value.reason == reason
+
+
+def orders(count, first_id=1, **fields):
+    """A batch of new orders: by default, buys of 1 in the first symbol."""
+    batch = np.zeros(count, COMMAND)
+    batch["kind"], batch["quantity"] = Kind.NEW, 1
+    batch["client_order_id"] = np.arange(first_id, first_id + count)
+    for name, value in fields.items():
+        batch[name] = value
+    return batch
