@@ -1,0 +1,76 @@
+"""Plant bugs in a copy of the matcher, one at a time, and see that the property tests catch each.
+
+python -m tests.matcher.mutants [NAME...]
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.support import ROOT, environment
+
+PROPERTY_TESTS = ["tests/matcher/test_properties.py", "tests/matcher/test_large.py"]
+COPIED = ["exchange", "exchange_protocol", "gateway", "marketdata", "matcher", "ringbuf", "tests"]
+
+MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
+    "fok-counts-own-orders": (
+        "matching.py",
+        "if resting.account != order.account or order.stp == SelfTrade.NONE:",
+        "if resting.account != order.account or order.stp != SelfTrade.CANCEL_BOTH:",
+    ),
+    "fok-ignores-reserves": ("matching.py", "wanted -= reserves", "wanted -= 0"),
+    "total-forgets-fills": ("entry.py", "price, quantity - order.filled", "price, quantity"),
+    "iceberg-modify-skips-level": ("entry.py", "level.shown -= order.shown - quantity", "pass"),
+    "stop-modify-keeps-trigger": ("entry.py", " and stop_price == level.price:", ":"),
+    "auction-wakes-no-stops": ("bulk.py", "  trigger_stops(book, command, symbol)", "  pass"),
+    "modify-wakes-no-stops": (
+        "process.py",
+        "if unlikely(buys or sells):",
+        "if unlikely(buys or sells) and command.kind == Kind.NEW:",
+    ),
+    "exact-fok-is-killed": ("matching.py", "if wanted <= 0:", "if wanted < 0:"),
+    "emptied-level-keeps-price": (
+        "ladder.py",
+        "ladder.best_key = book.levels[ladder.best].price ^ ladder.flip",
+        "pass",
+    ),
+    "auction-tie-goes-higher": ("auction.py", "if rank > best_rank:", "if rank >= best_rank:"),
+    "index-strands-an-order": ("index.py", "& mask >= (bucket - hole)", "& mask > (bucket - hole)"),
+}
+
+
+def verdict(name):
+    """Only a failed assertion counts: a mutant that does not compile has shown nothing."""
+    file, old, new = MUTANTS[name]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for package in COPIED:
+            shutil.copytree(ROOT / package, copy / package)
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        source = copy / "matcher" / file
+        source.write_text(source.read_text().replace(old, new))
+        env = environment(PYTHONPATH=folder, XDG_CACHE_HOME=f"{folder}/cache", COLUMNS="300")
+        command = [sys.executable, "-m", "pytest", "-q", "-x", "--timeout=800", *PROPERTY_TESTS]
+        env["EXCHANGE_TEST_NO_SHRINKING"] = "1"
+        done = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True)
+    if failed := re.search(r"^FAILED \S+::(\S+) - (assert|AssertionError)", done.stdout, re.M):
+        return f"caught by {failed[1]}"
+    return "SURVIVED" if done.returncode == 0 else f"BROKE THE RUN\n{done.stdout[-2000:]}"
+
+
+def main(names):
+    if unknown := set(names) - set(MUTANTS):
+        sys.exit(f"no mutant {unknown.pop()!r}: there are {', '.join(MUTANTS)}")
+    missed = 0
+    for name in names or MUTANTS:
+        result = verdict(name)
+        missed += not result.startswith("caught")
+        print(f"{name:28}{result}", flush=True)
+    sys.exit(1 if missed else 0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,166 @@
+"""The compiled matcher and the model side by side. Any difference is an AssertionError."""
+
+from dataclasses import dataclass, fields
+from decimal import Decimal
+
+import numpy as np
+
+from exchange_protocol.codes import ReportFlag, ReportKind
+from exchange_protocol.configure import build_directory, load_settings
+from exchange_protocol.records import COMMAND, EVENT, REPORT
+from matcher import queries
+from matcher.book import create_book
+from matcher.engine import Engine
+from matcher.snapshot import restore, take_snapshot
+from matcher.tables import account_tables, instrument_table
+from tests.matcher.invariants import Observer, check_structure
+from tests.model import Model
+from tests.model_types import Event, Holding, Limits, Listing, Report, Terms
+
+ACCOUNTS = 8
+ORDER_FIELDS = [
+    "account", "symbol", "client_order_id", "side", "tif", "stp", "price", "stop_price",
+    "display", "remaining", "shown", "filled", "venue_id",
+]  # fmt: skip
+
+
+@dataclass(frozen=True)
+class World:
+    listings: tuple = (Listing(),)
+    terms: tuple = (Terms(),) * 3
+    capacity: int = 1000
+    buffers: tuple = (8192, 8192)  # records of room for reports and for events
+    publishes: bool = True
+    prices: tuple = tuple(range(97, 104))  # what generated orders choose from
+
+
+def _limits(limits):
+    return {each.name: getattr(limits, each.name) or None for each in fields(Limits)}
+
+
+def _create(world):
+    """By way of the settings, so that their translation into tables is checked too."""
+    instruments = [
+        {
+            "symbol": f"S{number}",
+            "tick": 1,
+            "lot": each.lot,
+            "reference_price": each.reference_price or None,
+            "band_percent": Decimal(each.band_ppm) / 10_000 or None,
+        }
+        for number, each in enumerate(world.listings)
+    ]
+    accounts = [
+        {
+            **_limits(each),
+            "name": f"a{number}",
+            "stp": each.stp.name,
+            "max_open_orders": each.max_open_orders or None,
+            "maker_fee_bps": Decimal(each.maker_fee_ppm) / 100,
+            "taker_fee_bps": Decimal(each.taker_fee_ppm) / 100,
+            "symbols": {f"S{symbol}": _limits(own) for symbol, own in each.symbols.items()},
+        }
+        for number, each in enumerate(world.terms)
+    ]
+    settings = load_settings(
+        instruments=instruments, accounts=accounts, shards=1, limits={"accounts": ACCOUNTS}
+    )
+    directory = build_directory(settings)
+    tables = account_tables(settings, directory, [each["name"] for each in accounts])
+    return create_book(world.capacity, instrument_table(settings, directory, 0), *tables)
+
+
+def _same(found, expected, shape, command):
+    if found != expected:
+        pairs = enumerate(zip([*found, None], [*expected, None], strict=False))
+        at, (one, other) = next((at, pair) for at, pair in pairs if pair[0] != pair[1])
+        raise AssertionError(
+            f"record {at} differs\nmatcher: {one and shape(*one)}\n"
+            f"model:   {other and shape(*map(int, other))}\nafter {command}"
+        )
+
+
+def _without_spare_done(reports):
+    """Works round the fault that test_output.py shows; remove it once that test passes."""
+    kept = []
+    for report in map(Report._make, reports):
+        ends = kept and kept[-1].flags & (ReportFlag.OWN | ReportFlag.LAST) == ReportFlag.OWN
+        if ends and report.kind == ReportKind.DONE:
+            kept[-1] = kept[-1]._replace(flags=kept[-1].flags | ReportFlag.LAST)
+        else:
+            kept.append(report)
+    return kept
+
+
+def _wide(words):
+    return int(words[1]) * 2**64 + int(words[0]) % 2**64
+
+
+class Pair:
+    def __init__(self, world):
+        self.world = world
+        self.model = Model(world.listings, dict(enumerate(world.terms)), world.capacity)
+        self.model.most_accounts = ACCOUNTS
+        self.observer = Observer()
+        self._commands, self._expected = [], ([], [])
+        self._start(_create(world))
+
+    def _start(self, book):
+        reports, events = map(np.zeros, self.world.buffers, (REPORT, EVENT))
+        self.book = book._replace(reports=reports, events=events)
+        self._engine = Engine(self.book, self._take, publishes=self.world.publishes)
+
+    def _take(self, reports, events):
+        self._found[0].extend(reports.tolist())
+        self._found[1].extend(events.tolist())
+
+    def send(self, command):
+        """The model takes it now, and the matcher with the rest of its batch."""
+        self._commands.append(command)
+        for expected, records in zip(self._expected, self.model.apply(command), strict=True):
+            expected.extend(records)
+
+    def run_matcher(self, commands):
+        batch = np.zeros(len(commands), COMMAND)
+        for name in COMMAND.names:
+            batch[name] = [command.get(name, 0) for command in commands]
+        self._found = [], []
+        self._engine.drain(batch)
+        return self._found
+
+    def compare_output(self):
+        (reports, events), context = self.run_matcher(self._commands), self._commands[-8:]
+        _same(_without_spare_done(reports), self._expected[0], Report, context)
+        _same(events, self._expected[1] if self.world.publishes else [], Event, context)
+        self.observer.watch(*self._expected)
+        self._commands, self._expected = [], ([], [])
+
+    def compare_everything(self):
+        self.compare_output()
+        resting = []
+        for symbol in range(len(self.world.listings)):
+            resting += queries.orders(self.book, symbol)[ORDER_FIELDS].tolist()
+            rows = queries.depth(self.book, symbol, 2**31)
+            for side, levels in zip(("bid", "ask"), self.model.depth(symbol), strict=True):
+                found = rows[[f"{side}_price", f"{side}_quantity", f"{side}_orders"]].tolist()
+                assert [level for level in found if level[2]] == levels
+        orders = self.model.orders()
+        assert resting == [tuple(getattr(each, name) for name in ORDER_FIELDS) for each in orders]
+        for account in range(ACCOUNTS):
+            assert self._positions(account) == self.model.positions(account)
+        check_structure(self.book)
+        self.observer.check(self.book)
+
+    def _positions(self, account):
+        money = "cash", "cost", "maker_fees", "taker_fees"
+        return {
+            row["symbol"]: Holding(
+                row["quantity"], row["volume"], *(_wide(row[at]) for at in money)
+            )
+            for row in queries.positions(self.book, account)
+        }
+
+    def restart(self):
+        """Go on with a matcher that knows only what a snapshot holds."""
+        self.compare_output()
+        self._start(restore(take_snapshot(self.book)))
