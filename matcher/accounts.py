@@ -5,7 +5,7 @@ a symbol is under 2^63 shares nothing passes 125 bits. Its orders are refused fr
 leaves more headroom than a full book could fill.
 """
 
-from exchange_protocol.codes import PARTS, Reason, Side
+from exchange_protocol.codes import PARTS, Reason, SelfTrade, Side
 from matcher.book import NONE, Book
 from matcher.ladder import ladder_of
 from matcher.queues import first_order, next_order
@@ -45,9 +45,11 @@ def _sweep_exceeds(book: Book, command: Record, budget: int) -> bool:
     """Whether a market order would trade more than `budget` ticks against the book as it is."""
     ladder = ladder_of(book, command.symbol, 1 - i64(command.side))
     slot, left = first_order(book, ladder), i64(command.quantity)
+    stp = i64(command.stp) if command.stp else i64(book.accounts[command.account].stp)
     while slot != NONE and left:
         resting = book.orders[slot]
-        quantity = min(left, i64(resting.remaining))
+        is_passed_over = stp == SelfTrade.CANCEL_RESTING and resting.account == command.account
+        quantity = 0 if is_passed_over else min(left, i64(resting.remaining))
         if quantity > budget // resting.price:
             return True
         budget -= quantity * resting.price

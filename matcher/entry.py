@@ -154,11 +154,13 @@ def check_modify(book: Book, command: Record, slot: int) -> Reason:
         return Reason.BAD_QUANTITY
     if not (command.flags & Flag.KEEP_PRICE or 1 <= command.price <= MAX_PRICE):
         return Reason.BAD_PRICE
+    if unlikely(not 0 <= command.stop_price <= MAX_PRICE):
+        return Reason.BAD_STOP_PRICE
     if unlikely(instrument.phase > Phase.AUCTION):
         return _check_phase(instrument)
     if slot == NONE:
         return Reason.UNKNOWN_ORDER
-    if command.stop_price and not (is_waiting(order) and 0 < command.stop_price <= MAX_PRICE):
+    if command.stop_price and not is_waiting(order):
         return Reason.BAD_STOP_PRICE
     price, quantity = _new_terms(command, order)
     if unlikely(order.flags & ReportFlag.MARKET != 0) and price:
