@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from exchange.cli import _feed, _journal, _load, _trade, _up, _view
+from exchange.cli import _feed, _journal, _load, _replay, _trade, _up, _view
 from exchange_protocol.errors import ExchangeError
 
 _app = typer.Typer(
@@ -30,6 +30,7 @@ _app.command()(_view.book)
 _app.command()(_view.status)
 _app.command()(_feed.feed)
 _app.command()(_load.load)
+_app.command()(_replay.replay)
 _app.command()(_journal.journal)
 
 

@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections import Counter, deque
+from collections.abc import Iterable
 
 from exchange.sim._trader import Market, Trader
 from exchange_protocol.errors import BadInput
@@ -65,8 +66,8 @@ def _interval(trader: Trader) -> float:
     return trader.interval
 
 
-def checked_traders(traders: object) -> list[Trader]:
-    listed = list(traders) if hasattr(traders, "__iter__") else [traders]
+def checked_traders(traders: Trader | Iterable[Trader]) -> list[Trader]:
+    listed = list(traders) if isinstance(traders, Iterable) else [traders]
     for each in listed:
         if not isinstance(each, Trader):
             raise TypeError(f"a trader must be an instance of exchange.sim.Trader, not {each!r}")

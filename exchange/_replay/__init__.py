@@ -1,0 +1,1 @@
+"""Playing recorded order flow into a venue."""
