@@ -76,7 +76,6 @@ class FeedSession:
 
     def connect(self) -> None:
         self.disconnect()
-        self.farewell = None
         self.outgoing += Login().encode()
 
     def disconnect(self) -> None:
@@ -105,7 +104,7 @@ class FeedSession:
         if self.epoch not in (0, welcome.epoch):
             self.events.extend(events.Gap(*lost, 0, None) for lost in self.next_trade.items())
             self.next_trade.clear()
-        self.epoch = welcome.epoch
+        self.epoch, self.farewell = welcome.epoch, None
         named = self.directory.by_symbol if self._symbols is None else self._symbols
         wanted = [self.directory.find(symbol) for symbol in named]
         for each in wanted:

@@ -71,7 +71,6 @@ class Session:
 
     def connect(self) -> None:
         self.disconnect()
-        self.farewell = None
         login = Login(self._flags, self._id, self.epoch, self.next_report, self.account.encode())
         self.outgoing += login.encode() + self._token.ljust(TOKEN_BYTES, b"\0")
 
@@ -187,7 +186,7 @@ class Session:
             self._missed_reports = True
         self.ledger.directory = directory
         self.welcome, self.epoch, self.next_report = welcome, welcome.epoch, welcome.next_report
-        self.logged_in = True
+        self.logged_in, self.farewell = True, None
         if any(call.sent and call.changes_state for call in self._calls.values()):
             frame = commands.general(Kind.SYNC, None)
             barrier = self._calls[0] = Query(0, frame, welcome.shards, len, len)

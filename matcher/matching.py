@@ -1,6 +1,7 @@
 """Continuous matching: an incoming order trades with the book, then rests or is canceled."""
 
 from exchange_protocol.codes import (
+    ID_BITS,
     MAX_PRICE,
     PARTS,
     EventKind,
@@ -31,8 +32,6 @@ from matcher.queues import (
 )
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import unlikely
-
-ID_BITS = 48  # ids count up within a symbol, whose number makes their upper bits
 
 
 @inline

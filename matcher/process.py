@@ -65,6 +65,16 @@ def _apply(book: Book, command: Record) -> Reason:
 
 
 @inline
+def step(book: Book, command: Record) -> None:
+    reason = _check_address(book, command)
+    if reason == Reason.NONE:
+        reason = _apply(book, command).value
+    if reason != Reason.NONE:
+        refuse(book, command, reason)
+    conclude(book, command)
+
+
+@inline
 def _look_ahead(book: Book, commands: Array, index: int) -> None:
     """Fetch what coming commands will touch: a bucket, later its order, later its neighbours."""
     far = commands[u64(index + 3 * LOOK_AHEAD)]
@@ -87,11 +97,5 @@ def process(book: Book, commands: Array) -> int:
     for index in range(len(commands)):
         if state.live > LARGE_BOOK and index + 3 * LOOK_AHEAD < len(commands):
             _look_ahead(book, commands, index)
-        command = commands[u64(index)]
-        reason = _check_address(book, command)
-        if reason == Reason.NONE:
-            reason = _apply(book, command).value
-        if reason != Reason.NONE:
-            refuse(book, command, reason)
-        conclude(book, command)
+        step(book, commands[u64(index)])
     return i64(state.reports)

@@ -113,7 +113,7 @@ class Shard:
         self._reports.write(reports[repeats:])
         self._events.write(events)
 
-    def run(self, ready: Callable[[], None]) -> None:
+    def run(self, ready: Callable[[], object]) -> None:
         book, commands, requests = self._book, self._commands, self._requests.controls
         slots, pace = commands.slots[0], self._pace
         frames = slots.view(np.uint8).data

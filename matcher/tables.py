@@ -5,11 +5,10 @@ from decimal import Decimal
 
 import numpy as np
 
-from exchange_protocol.codes import SelfTrade
+from exchange_protocol.codes import ID_BITS, SelfTrade
 from exchange_protocol.prices import EXACT, Directory
 from exchange_protocol.settings import AccountTerms, OrderLimits, Settings
 from matcher.book import ACCOUNT, INSTRUMENT, LIMIT
-from matcher.matching import ID_BITS
 from ringbuf.jit import Array
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchange_protocol.codes import NO_SIDE, EventKind, Phase, Side
+from exchange_protocol.codes import ID_BITS, NO_SIDE, EventKind, Phase, Side
 from ringbuf.jit import Array, Record, compiled, i64, inline, outlined, u64
 
 MAX_PRICE = 2_000_000_000  # 200,000.0000
@@ -86,6 +86,12 @@ def _price(stock: Record, ticks: int) -> int:
 
 
 @inline
+def _reference(log: Log, event: Record) -> int:
+    """Decoders index arrays by order reference, and drop one as large as a venue id."""
+    return i64((event.order_id & (2**ID_BITS - 1)) * len(log.stocks) + event.symbol)
+
+
+@inline
 def _about(log: Log, letter: int, event: Record) -> Record:
     return _begin(log, letter, i64(event.symbol) + 1, event.time_ns)
 
@@ -102,7 +108,7 @@ def _write_order_event(log: Log, stock: Record, event: Record) -> None:
     else:
         letter = CANCEL if event.kind == EventKind.REDUCE else ADD
     message = _about(log, letter, event)
-    _put(message, event.order_id, 8)
+    _put(message, _reference(log, event), 8)
     if letter == ADD:
         _put(message, BUY if event.side == Side.BUY else SELL, 1)
         _put(message, event.quantity, 4)

@@ -34,9 +34,9 @@ def test_trades_are_numbered_and_only_for_the_symbols_asked(venue):
         fills = client.submit("MSFT", "buy", 7).fills
         one, two = next(feed), next(feed)
         assert [(each.symbol, each.side) for each in (one, two)] == [("MSFT", "buy")] * 2
-        assert [(each.trade_id, each.price, each.quantity, each.time_ns) for each in (one, two)] == [
-            (each.trade_id, each.price, each.quantity, each.time_ns) for each in fills
-        ]
+        assert [
+            (each.trade_id, each.price, each.quantity, each.time_ns) for each in (one, two)
+        ] == [(each.trade_id, each.price, each.quantity, each.time_ns) for each in fills]
         assert (one.sequence - 1, two.sequence - 2) == (feed.trades_so_far["MSFT"],) * 2
     with feed_of(venue, "MSFT", "trades", history=2) as late:
         assert [late.poll(), late.poll(), late.poll()] == [one, two, None]
@@ -100,7 +100,11 @@ def test_a_book_joined_in_mid_flow_equals_the_matchers(venue):
 
 def test_a_sweep_of_200_000_orders_passes_through_small_rings_whole():
     count, rings = 200_000, {"commands": 64, "reports": 64, "events": 64}
-    with Venue("AAPL", rings=rings) as venue, venue.client("maker") as maker, venue.client() as taker:
+    with (
+        Venue("AAPL", rings=rings) as venue,
+        venue.client("maker") as maker,
+        venue.client() as taker,
+    ):
         maker.process(orders(count, side=Side.SELL, price=1 + np.arange(count) // 100))
         with feed_of(venue, channels="trades") as feed:
             sweep = taker.submit("AAPL", "buy", count)
@@ -144,7 +148,10 @@ def test_mistakes_are_named(venue):
         feed_of(venue, channels="quotes")
     with pytest.raises(BadInput, match="has 10 levels"):
         feed_of(venue, levels=11)
-    with Feed(venue.feed_address, "AAPL", "trades", timeout=0.01) as feed, pytest.raises(TimeoutError):
+    with (
+        Feed(venue.feed_address, "AAPL", "trades", timeout=0.01) as feed,
+        pytest.raises(TimeoutError),
+    ):
         next(feed)
 
 
