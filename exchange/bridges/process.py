@@ -7,13 +7,14 @@ import signal
 from collections.abc import Callable
 
 from exchange.bridges.context import Context
+from exchange.bridges.web.door import web_door
 
 # Each door is serving once it has been entered, and closes its connections on the way out.
 Door = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
 
 
 def _doors(context: Context) -> list[Door]:
-    doors: list[Door] = []
+    doors: list[Door] = [web_door]
     return doors
 
 

@@ -1,0 +1,195 @@
+"""The HTTP server: its connections, and the way from a request to its route."""
+
+import asyncio
+import contextlib
+import functools
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
+from typing import Any, cast
+
+import msgspec
+from aiohttp import WSCloseCode, web
+from aiohttp.http import HttpProcessingError
+
+from exchange.bridges.context import Context
+from exchange.bridges.web import guards, openapi, wire
+from exchange.bridges.web.entrance import Entrance
+from exchange.bridges.web.pool import MOST_LOGINS, Pool
+from exchange.bridges.web.routes import ROUTES, Ask, Route
+from exchange.bridges.web.streams import Pacer
+from exchange.bridges.web.websocket import Conversation
+from exchange_protocol.configure import build_directory
+from exchange_protocol.errors import BadInput, ExchangeError
+
+KEEP_ALIVE_S = 75.0
+SHUTDOWN_S = 0.5
+STATIC = Path(__file__).parent / "static"
+# Not `mimetypes`, which reads the machine's own table: a module of the wrong type does not run.
+TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+def _credentials(request: web.Request) -> tuple[str, str | None]:
+    accounts = request.headers.getall("X-Account", ["default"])
+    if len(accounts) > 1:
+        raise BadInput("give X-Account once")
+    if "Authorization" not in request.headers:
+        return accounts[0], None
+    scheme, _, token = request.headers["Authorization"].partition(" ")
+    if scheme.lower() != "bearer" or token.encode(errors="replace").decode() != token:
+        raise wire.Refusal(401, "bad_login", "write the token as `Authorization: Bearer TOKEN`")
+    return accounts[0], token.strip(" ")
+
+
+def _query(request: web.Request, route: Route) -> Any:
+    given = dict(request.query)
+    if len(given) < len(request.query):
+        raise BadInput("a query parameter is given twice")
+    try:
+        return msgspec.convert(given, route.query, strict=False)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise BadInput(f"in the query: {error}") from None
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Malformed HTTP is answered with a 400. It must not also fill the venue's log."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+class Site:
+    def __init__(self, context: Context) -> None:
+        settings = context.settings
+        self.entrance = Entrance(settings.limits)
+        # Half, so that idle logins cannot shut the other doors out of the gateway.
+        self.pool = Pool(context.venue, min(MOST_LOGINS, max(1, settings.limits.connections // 2)))
+        self.conversations: set[Conversation] = set()
+        self._context = context
+        self._directory = build_directory(settings)
+        self._guard = guards.Guard(settings, context.http.getsockname()[0])
+        self._pacer = Pacer()
+        self._responses: Counter[int] = Counter()
+
+    def application(self) -> web.Application:
+        @web.middleware
+        async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+            return await self._handle(request, handler)
+
+        app = web.Application(middlewares=[guarded])
+        app.on_response_prepare.append(self._finish)
+        add = app.router.add_route
+        for route in ROUTES:
+            add(route.method, route.path, functools.partial(self._call, route))
+        app.router.add_get("/v1/openapi.json", self._openapi)
+        app.router.add_get("/v1/ws", self._websocket, allow_head=False)
+        app.router.add_get("/metrics", self._metrics)
+        for file in STATIC.iterdir():
+            if file.suffix in TYPES:
+                path = "/" if file.name == "index.html" else f"/static/{file.name}"
+                app.router.add_get(path, functools.partial(self._file, file))
+        return app
+
+    async def _handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self.entrance.has_spoken(request.transport)
+        try:
+            self._guard.check(request)
+            return await handler(request)
+        except ExchangeError as error:
+            return wire.failure(error)
+        except web.HTTPMethodNotAllowed as error:
+            allowed = ", ".join(sorted(error.allowed_methods))
+            response = wire.failure(wire.Refusal(405, "bad_method", f"this path takes {allowed}"))
+            response.headers["Allow"] = allowed
+            return response
+        except web.HTTPNotFound:
+            return wire.failure(
+                wire.Refusal(404, "not_found", "no such path: see /v1/openapi.json")
+            )
+
+    async def _finish(self, request: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(guards.HEADERS)
+        self._responses[response.status] += 1
+
+    async def _call(self, route: Route, request: web.Request) -> web.Response:
+        query, body = _query(request, route), None
+        if route.body:
+            seconds = self._context.settings.limits.login_seconds
+            body = wire.decode(await guards.read_body(request, seconds), route.body)
+        elif request.body_exists:
+            raise BadInput(f"{route.method} {route.path} takes no body")
+        who = _credentials(request) if route.needs_account else (None, None)
+        async with self.pool.client(*who) as client:
+            path = dict(request.match_info)
+            result = await route.handler(
+                Ask(client, self._context.venue, self._directory, path, query, body)
+            )
+        if result is None:
+            return web.Response(status=route.status)
+        response = wire.answer(result, route.status)
+        if route.status == 201:
+            response.headers["Location"] = f"{route.path}/{result.symbol}/{result.id}"
+        return response
+
+    async def _websocket(self, request: web.Request) -> web.StreamResponse:
+        if request.query:
+            raise BadInput("/v1/ws takes no query: log in and subscribe with messages")
+        conversation = Conversation(self._context, self._pacer, request)
+        self.conversations.add(conversation)
+        try:
+            return await conversation.run()
+        finally:
+            self.conversations.discard(conversation)
+
+    async def _openapi(self, request: web.Request) -> web.Response:
+        return web.Response(body=_document(), content_type="application/json")
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        from exchange.bridges.web import metrics  # most venues are never scraped
+
+        async with self.pool.client() as client:
+            scrape = metrics.Scrape(await client.status(), self._responses, len(self.conversations))
+        return web.Response(body=scrape.render(), headers={"Content-Type": metrics.CONTENT_TYPE})
+
+    async def _file(self, file: Path, request: web.Request) -> web.Response:
+        return web.Response(
+            body=file.read_bytes(), content_type=TYPES[file.suffix], charset="utf-8"
+        )
+
+
+@functools.cache
+def _document() -> bytes:
+    return msgspec.json.encode(openapi.document())
+
+
+@contextlib.asynccontextmanager
+async def web_door(context: Context) -> AsyncIterator[None]:
+    site, log = Site(context), logging.getLogger(__name__)
+    log.addFilter(_is_our_fault)
+    runner = web.AppRunner(
+        site.application(),
+        access_log=None,
+        logger=log,
+        auto_decompress=False,
+        keepalive_timeout=KEEP_ALIVE_S,
+        shutdown_timeout=SHUTDOWN_S,
+    )
+    await runner.setup()
+    server = await asyncio.get_running_loop().create_server(
+        lambda: site.entrance.greet(cast(web.Server, runner.server)),
+        sock=context.http,
+        backlog=1024,
+    )
+    try:
+        yield
+    finally:
+        server.close()
+        await asyncio.gather(*(each.close(WSCloseCode.GOING_AWAY) for each in site.conversations))
+        await runner.cleanup()
+        await site.pool.close()

@@ -1,0 +1,82 @@
+"""Connections to the gateway, lent to requests. The gateway alone decides who may log in."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+
+from exchange._async import AsyncClient
+from exchange_protocol.codes import Reason
+from exchange_protocol.errors import Rejected
+
+IDLE_S = 2.0  # short, as an open connection takes a place and is sent its account's reports
+MOST_LOGINS = 256
+
+Key = tuple[str | None, str | None]  # with the token, so that a wrong one never finds a good login
+
+
+class _Login:
+    def __init__(self, client: AsyncClient) -> None:
+        self.opening = asyncio.create_task(client.connect())
+        self.client = client
+        self.users = 0
+        self.expiry: asyncio.TimerHandle | None = None
+
+    async def close(self) -> None:
+        self.opening.cancel()
+        await asyncio.gather(self.opening, return_exceptions=True)
+        await self.client.close()
+
+
+class Pool:
+    def __init__(self, address: str, most: int) -> None:
+        self._address = address
+        self._most = most
+        self._logins: dict[Key, _Login] = {}  # the least recently used first
+        self._closing: set[asyncio.Task[None]] = set()
+
+    @contextlib.asynccontextmanager
+    async def client(
+        self, account: str | None = None, token: str | None = None
+    ) -> AsyncIterator[AsyncClient]:
+        """With no account, one that can ask only for what is public."""
+        key = account, token
+        login = self._logins.pop(key) if key in self._logins else self._log_in(key)
+        self._logins[key] = login
+        login.users += 1
+        if login.expiry:
+            login.expiry.cancel()
+        try:
+            yield await asyncio.shield(login.opening)
+        finally:
+            login.users -= 1
+            if self._logins.get(key) is login and not login.users:
+                if login.opening.done() and login.opening.exception():
+                    self._release(key)
+                else:
+                    login.expiry = asyncio.get_running_loop().call_later(IDLE_S, self._release, key)
+
+    async def close(self) -> None:
+        for key in list(self._logins):
+            self._release(key)
+        await asyncio.gather(*self._closing)
+
+    def _log_in(self, key: Key) -> _Login:
+        account, token = key
+        client = AsyncClient(
+            self._address, account, token=token, missed_reports=False, on_report=lambda _: None
+        )
+        if len(self._logins) >= self._most:
+            idle = next((key for key, each in self._logins.items() if not each.users), None)
+            if idle is None:
+                message = f"{self._most} accounts have HTTP requests under way: try again"
+                raise Rejected(Reason.TOO_MANY_CONNECTIONS, message)
+            self._release(idle)
+        return _Login(client)
+
+    def _release(self, key: Key) -> None:
+        login = self._logins.pop(key)
+        if login.expiry:
+            login.expiry.cancel()
+        closing = asyncio.create_task(login.close())
+        self._closing.add(closing)
+        closing.add_done_callback(self._closing.discard)

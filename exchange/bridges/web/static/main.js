@@ -1,0 +1,130 @@
+// Holds what is known of the chosen symbol, and joins the panels to the venue.
+
+import { createAccount } from "./account.js";
+import { call, Stream } from "./api.js";
+import { createBlotter } from "./blotter.js";
+import { createBook } from "./book.js";
+import { Candles } from "./candles.js";
+import { createChart } from "./chart.js";
+import { $, painter, show } from "./dom.js";
+import { count, decimals } from "./format.js";
+import { createMarkets } from "./markets.js";
+import { createShards } from "./shards.js";
+import { createTape, TAPE_ROWS } from "./tape.js";
+import { createTicket } from "./ticket.js";
+
+const POLL_MS = 1000;
+const FEED = { op: "subscribe", channels: ["trades", "depth", "status"], history: 20000, interval_ms: 100 };
+
+const blank = () => ({ candles: new Candles(), tape: [], bids: [], asks: [], status: null });
+const view = {
+  instruments: new Map(),
+  instrument: null,
+  places: 2,
+  ...blank(),
+  ownOrders: () =>
+    account.orders.filter((each) => each.symbol === view.instrument?.symbol && each.status !== "untriggered"),
+};
+const link = { feed: false, venue: false, listed: "", mustList: true };
+
+const account = createAccount(() => [blotter, book, chart].forEach((draw) => draw()));
+const blotter = createBlotter(view, account);
+const ticket = createTicket(view, account);
+const book = createBook(view, ticket.setPrice);
+const chart = createChart(view);
+const tape = createTape(view);
+const markets = createMarkets((symbol) => (location.hash = symbol));
+const readStatus = createShards();
+const header = painter(drawHeader);
+const feed = new Stream(onEvent, () => setLink({ feed: false, mustList: true }));
+
+function onEvent(event) {
+  if (event.type === "subscribed") {
+    clear(); // the history comes again
+    setLink({ feed: true });
+  } else if (event.type === "gap" && event.missed === null) {
+    follow();
+  } else if (event.type === "bar") {
+    view.candles.add(event);
+    chart();
+  } else if (event.type === "trade" || event.type === "gap") {
+    if (view.tape.unshift(event) > TAPE_ROWS) view.tape.pop();
+    tape();
+    header();
+  } else if (event.type === "depth") {
+    Object.assign(view, { bids: event.bids, asks: event.asks });
+    book();
+  } else if (event.type === "status") {
+    view.status = event;
+    header();
+  }
+}
+
+function clear() {
+  Object.assign(view, blank());
+  for (const draw of [book, chart, tape, header]) draw();
+}
+
+function drawHeader() {
+  const { instrument, status } = view;
+  const last = view.tape.find((event) => event.type === "trade");
+  document.title = `${instrument.symbol} ${last?.price ?? ""} · exchange`;
+  show($("#symbol"), instrument.symbol);
+  show($("#last"), last?.price ?? "–", `last ${last?.side ?? ""}`);
+  show($("#phase"), status?.phase ?? "", `badge ${status?.phase ?? ""}`);
+  $("#auction").hidden = !status?.indicative_price;
+  if (status?.indicative_price) {
+    const excess = status.imbalance ? `, ${count(status.imbalance)} more to ${status.imbalance_side}` : "";
+    show($("#indicative"), `${count(status.paired)} @ ${status.indicative_price}${excess}`);
+  }
+}
+
+function setLink(changes) {
+  const isLive = Object.assign(link, changes).feed && link.venue;
+  show($("#link"), isLive ? "Live" : "Reconnecting", isLive ? "link live" : "link");
+  document.body.classList.toggle("offline", !isLive);
+}
+
+function follow() {
+  feed.ask({ ...FEED, symbols: [view.instrument.symbol] });
+}
+
+function choose() {
+  const [first] = view.instruments.values();
+  const instrument = view.instruments.get(location.hash.slice(1).toUpperCase()) ?? first;
+  if (instrument === view.instrument) return;
+  Object.assign(view, { instrument, places: decimals(instrument.tick) });
+  clear();
+  ticket.reset();
+  markets.mark(instrument.symbol);
+  follow();
+}
+
+// The venue that answers after a break may be another one, with other symbols.
+async function readInstruments() {
+  const { instruments } = await call("GET", "instruments");
+  link.mustList = false;
+  if (JSON.stringify(instruments) === link.listed) return;
+  link.listed = JSON.stringify(instruments);
+  view.instruments = new Map(instruments.map((each) => [each.symbol, each]));
+  markets.list([...view.instruments.keys()]);
+  choose();
+}
+
+async function poll() {
+  try {
+    if (link.mustList) await readInstruments();
+    if (!document.hidden) {
+      await readStatus();
+      setLink({ venue: true });
+      if (account.positions.length) account.revalue();
+    }
+  } catch {
+    setLink({ venue: false });
+  }
+  setTimeout(poll, POLL_MS);
+}
+
+onhashchange = () => view.instrument && choose();
+account.connect();
+poll();

@@ -1,0 +1,117 @@
+"""What a WebSocket is sent: market data and reports, each with a bound on what may wait."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import AsyncGenerator, Iterator
+from typing import Annotated, Any
+
+from msgspec import Meta
+from msgspec.structs import asdict
+
+from exchange._async import AsyncFeed
+from exchange._async_link import AsyncLink
+from exchange._dial import Dialer
+from exchange.bridges.web.sampler import Sampler
+from exchange.bridges.web.shapes import Strict
+from exchange_protocol.codes import Channel
+from exchange_protocol.configure import split_symbols
+from exchange_protocol.errors import BadInput
+from exchange_protocol.events import Snapshot
+from exchange_protocol.feed_session import DEFAULT_CHANNELS, channel_bits
+from exchange_protocol.results import Report
+
+BYTES_PER_SECOND = 2_000_000
+BURST_S = 0.25
+TURN_BYTES = 16_384
+SNAPSHOT_ORDERS = 1000
+PATIENCE_S = 10.0
+
+
+class Subscribe(Strict, tag_field="op", tag="subscribe"):
+    symbols: list[str] | None = None
+    channels: tuple[str, ...] = DEFAULT_CHANNELS
+    levels: int | None = None
+    history: Annotated[int, Meta(ge=0, le=100_000)] = 0
+    interval_ms: Annotated[int, Meta(ge=20, le=60_000)] | None = None
+
+
+class Pacer:
+    """One allowance for all market data, so that a flood leaves the loop free for orders."""
+
+    def __init__(self) -> None:
+        self._paid_until = 0.0
+
+    async def pay(self, size: int) -> None:
+        now = time.monotonic()
+        self._paid_until = max(self._paid_until, now - BURST_S) + size / BYTES_PER_SECOND
+        await asyncio.sleep(max(0, self._paid_until - now))
+
+
+def _in_parts(snapshot: Snapshot) -> Iterator[dict[str, Any]]:
+    orders = snapshot.orders
+    for start in range(0, len(orders) or 1, SNAPSHOT_ORDERS):
+        end = start + SNAPSHOT_ORDERS
+        part = {"orders": orders[start:end], "more": end < len(orders)}
+        yield {"type": snapshot.type} | asdict(snapshot) | part
+
+
+async def _every_event(venue: str, wanted: Subscribe) -> AsyncGenerator[Any, None]:
+    """It reads only as fast as it is read. The venue then conflates depth and announces gaps."""
+    options: dict[str, Any] = {"levels": wanted.levels, "history": wanted.history}
+    async with AsyncFeed(venue, wanted.symbols, wanted.channels, **options) as feed:
+        yield None
+        while event := await feed.poll(None):
+            for message in _in_parts(event) if isinstance(event, Snapshot) else (event,):
+                yield message
+
+
+async def _samples(venue: str, wanted: Subscribe, interval_s: float) -> AsyncGenerator[Any, None]:
+    sampler = Sampler(wanted.symbols, list(wanted.channels), wanted.levels, wanted.history)
+    link = AsyncLink(sampler, Dialer(venue, True), PATIENCE_S, lambda: not sampler.is_full())
+    try:
+        await link.open()
+        yield None
+        while await link.until(sampler.has_news, None):
+            for message in sampler.sample():
+                yield message
+            await link.until(sampler.is_full, interval_s)
+    finally:
+        await link.close()
+
+
+def market_data(venue: str, wanted: Subscribe) -> AsyncGenerator[Any, None]:
+    """It yields None once subscribed, and then messages."""
+    if wanted.symbols is not None and not split_symbols(wanted.symbols):
+        raise BadInput("name at least one symbol, or leave out `symbols` for all")
+    if wanted.interval_ms is None:
+        return _every_event(venue, wanted)
+    if channel_bits(wanted.channels) & Channel.ORDERS:
+        raise BadInput("the orders channel cannot be sampled: leave out `interval_ms`")
+    return _samples(venue, wanted, wanted.interval_ms / 1000)
+
+
+class Reports:
+    """An account's reports on their way out. Past `most`, the oldest give way to a gap."""
+
+    def __init__(self, most: int) -> None:
+        self._waiting: deque[Report] = deque()
+        self._most = most
+        self._missed = 0
+        self._news = asyncio.Event()
+
+    def add(self, report: Report) -> None:
+        if len(self._waiting) >= self._most:
+            oldest = self._waiting.popleft()
+            self._missed += max(1, oldest.quantity) if oldest.type == "gap" else 1
+        self._waiting.append(report)
+        self._news.set()
+
+    async def take(self) -> Report:
+        while not self._waiting:
+            self._news.clear()
+            await self._news.wait()
+        if self._missed:
+            following, missed, self._missed = self._waiting[0], self._missed, 0
+            return Report("gap", following.sequence, following.account, quantity=missed)
+        return self._waiting.popleft()

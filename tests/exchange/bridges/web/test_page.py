@@ -1,0 +1,149 @@
+"""The page in real Chromium."""
+
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.exchange.bridges.web.support import trade
+from tests.support import PATIENCE, kill
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
+HAS_COLOUR = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
+    .data.some((green, at, all) => at % 4 == 1 && Math.abs(green - all[at - 1]) > 100)"""
+
+expect.set_options(timeout=PATIENCE * 1000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if not found:
+        pytest.skip("no Chromium or Chrome is on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(viewport={"width": 1440, "height": 900}) as context:
+        page = context.new_page()
+        page.set_default_timeout(PATIENCE * 1000)
+        page.complaints = []
+        page.on("console", lambda message: page.complaints.append(message.text))
+        page.on("pageerror", lambda error: page.complaints.append(f"uncaught: {error}"))
+        yield page
+        assert page.complaints == []
+
+
+def visit(page, venue, account="default"):
+    page.goto(f"http://{venue.http_address}/")
+    expect(page.locator("#link")).to_have_text("Live")
+    expect(page.locator("#account")).to_have_text(account)
+
+
+def send(page, quantity, price):
+    page.fill("#ticket [name=quantity]", quantity)
+    page.fill("#ticket [name=price]", price)
+    page.click("#send")
+
+
+def log_in(page, account, token=""):
+    page.fill("#login [name=account]", account)
+    page.fill("#login [name=token]", token)
+    page.click("#login .primary")
+
+
+def expect_row(page, rows, texts):
+    expect(page.locator(rows).first.locator("> *")).to_contain_text(texts)
+
+
+def test_an_order_is_placed_rests_and_fills(page, venue):
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    visit(page, venue)
+    send(page, "100", "150.25")
+    expect_row(page, "#orders tbody tr", ["AAPL", "Buy", "Limit", "150.25", "100", "0"])
+    expect_row(page, "#bids .row", ["150.25", "100", "100", "100"])
+    expect_row(page, "#markets .row", ["AAPL", "150.25"])
+    page.wait_for_function(HAS_COLOUR, arg=page.query_selector("#depth canvas"))
+    with venue.client("bob") as bob:
+        bob.submit("AAPL", "sell", 100)
+    expect(page.locator("#orders tbody tr")).to_have_count(0)
+    expect_row(page, "#positions tbody tr", ["AAPL", "100", "150.25"])
+    expect_row(page, "#tape .row", ["150.25", "100"])
+    expect(page.locator("#last")).to_have_text("150.25")
+    expect(page.locator("#candle")).to_contain_text("C 150.25")
+    page.wait_for_function(HAS_COLOUR, arg=page.query_selector("#chart canvas"))
+    expect(page.locator("#shards tbody tr")).to_have_count(2)
+    assert all(url.startswith(f"http://{venue.http_address}/") for url in asked)
+
+
+def test_an_order_with_a_64_bit_id_is_modified_and_canceled(page, venue):
+    with venue.client() as client:
+        client.submit("MSFT", "sell", 10, 5, client_order_id=2**64 - 1)
+        visit(page, venue)
+        page.click("#orders button:text-is('Modify')")
+        venue.set_book("MSFT", bids=[(5, 3)])  # a fill while the dialog is open still counts
+        page.fill("#amend [name=quantity]", "20")
+        page.fill("#amend [name=price]", "6")
+        page.click("#amend .primary")
+        expect_row(page, "#orders tbody tr", ["MSFT", "Sell", "6.00", "17", "3"])
+        page.click("#orders button:text-is('Cancel')")
+        expect(page.locator("#orders tbody tr")).to_have_count(0)
+        assert client.open_orders() == []
+
+
+def test_what_users_type_stays_text(page, venue):
+    name = "<img src=x>zoë€"
+    visit(page, venue)
+    page.click("#account")
+    log_in(page, name)
+    expect(page.locator("#account")).to_have_text(name)
+    send(page, "<b>", "1")
+    expect(page.locator("#outcome")).to_have_text("Quantity must be a whole number")
+    expect(page.locator("#send")).to_have_text("Buy <b> AAPL @ 1")
+    send(page, "1,000", "1")
+    expect(page.locator("#outcome")).to_have_text("Buy 1,000 AAPL: 1,000 resting")
+    with venue.client(name) as client:
+        assert len(client.open_orders()) == 1
+
+
+def test_a_token_and_a_thousand_symbols(page, guarded):
+    guarded.set_book("S998", asks=[(7, 1)], account="root")
+    visit(page, guarded, "Log in")
+    page.fill("#search", "s998")
+    expect_row(page, "#markets .row", ["S998", "7.00"])
+    page.press("#search", "Enter")
+    expect(page.locator("#symbol")).to_have_text("S998")
+    page.click("#asks [data-price]")
+    page.click("#send")
+    log_in(page, "alice", "wrong")
+    expect(page.locator("#login output")).to_contain_text("Wrong account or token")
+    log_in(page, "alice", "a-secret")
+    page.click("#send")
+    expect(page.locator("#outcome")).to_have_text("Buy 100 S998: 1 filled, 99 resting")
+    page.reload()
+    expect_row(page, "#orders tbody tr", ["S998", "Buy", "7.00", "99"])
+    send(page, "501", "7")
+    expect(page.locator("#outcome")).to_contain_text("max_order_quantity")
+    assert "422" in page.complaints.pop()  # the browser's own note of a refusal
+
+
+def test_the_page_reconnects_and_catches_up(page, venue):
+    visit(page, venue)
+    kill(venue, "bridges")
+    trade(venue, 5000)
+    venue.set_book("AAPL", bids=[(3, 4)], account="default")
+    expect(page.locator("#last")).to_have_text("50.00")
+    expect_row(page, "#orders tbody tr", ["AAPL", "Buy", "3.00", "4"])
+    expect(page.locator("#link")).to_have_text("Live")
+    page.complaints[:] = [each for each in page.complaints if each.startswith("uncaught")]
