@@ -1,6 +1,7 @@
 """One instrument in this process, run by the same matcher as a venue's."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, Unpack
@@ -14,6 +15,8 @@ from exchange_protocol.configure import build_directory, check_account_name, loa
 from exchange_protocol.errors import Rejected
 from exchange_protocol.ledger import (
     ACCOUNT,
+    CANCELED,
+    KIND,
     ORDER_ID,
     REASON,
     Ledger,
@@ -47,6 +50,7 @@ class OrderBook:
 
     `accounts` and `account_defaults` take the keys of a settings file. `clock` gives the time of
     each command in nanoseconds. With `on_report`, every report goes to it and none to `reports`.
+    It is called once the command is complete, and may use the book.
     """
 
     def __init__(
@@ -86,8 +90,10 @@ class OrderBook:
         self._engine = Engine(
             self._book, lambda full, _: overflowed.append(full.copy()), publishes=False
         )
-        self._ledger = Ledger(directory, on_report)
-        self._listens = on_report is not None
+        self._on_report = on_report
+        self._untold: deque[Report] = deque()
+        self._is_telling = False
+        self._ledger = Ledger(directory, None if on_report is None else self._untold.append)
         self._clock = clock
         self._command = np.zeros(1, COMMAND)
         self._frame = self._command.view(np.uint8).data
@@ -145,9 +151,7 @@ class OrderBook:
 
     def cancel_all(self, side: str | Side | None = None, *, account: str = DEFAULT_ACCOUNT) -> int:
         """Cancel an account's orders, and return how many there were."""
-        live = self._book.open_orders[self._number(account)]
-        self._bulk(Kind.MASS_CANCEL, account, **commands.side_filter(side))
-        return int(live - self._book.open_orders[self._number(account)])
+        return self._bulk(Kind.MASS_CANCEL, account, **commands.side_filter(side))
 
     def set_phase(self, phase: str | Phase) -> None:
         self._bulk(Kind.PHASE, DEFAULT_ACCOUNT, phase=commands.phase_code(phase))
@@ -170,11 +174,12 @@ class OrderBook:
             reports = join_reports([*self._overflowed, reports])
             self._overflowed.clear()
         first, self._sequence = self._sequence + 1, self._sequence + len(reports)
-        if self._listens or self._ledger.orders:
+        if self._on_report is not None or self._ledger.orders:
             rows = np.flatnonzero(self._ledger.concerns(reports))
             for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
                 self._ledger.apply(raw, self._name(raw[ACCOUNT]), None)
                 self._ledger.announce(raw, first + row, self._name(raw[ACCOUNT]), True)
+            self._tell()
         return reports
 
     def order(self, order: Order | int, *, account: str | None = None) -> Order | None:
@@ -256,10 +261,24 @@ class OrderBook:
             self._ledger.decode_orders(rows.tobytes(), self._name, follow=True)
         return number, order_id
 
-    def _bulk(self, kind: Kind, account: str, **fields: int) -> None:
+    def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
+        """Returns how many orders were canceled."""
         fields.update(account=self._number(account), time_ns=self._clock())
-        for raw in self._apply(commands.general(kind, self.instrument, **fields)):
+        reports = self._apply(commands.general(kind, self.instrument, **fields))
+        for raw in reports:
             self._note(raw, None)
+        self._tell()
+        return sum(raw[KIND] == CANCELED for raw in reports)
+
+    def _tell(self) -> None:
+        """What the listener's own commands cause waits its turn, so that reports stay in order."""
+        if self._on_report is not None and not self._is_telling:
+            self._is_telling = True
+            try:
+                while self._untold:
+                    self._on_report(self._untold.popleft())
+            finally:
+                self._is_telling = False
 
     def _apply(self, frame: bytes) -> list[RawReport]:
         self._frame[:] = frame
@@ -283,6 +302,9 @@ class OrderBook:
                 order = self._note(raw, frame) or order
             else:
                 self._note(raw, None)
+        order = order and detached(order)
+        if self._untold:
+            self._tell()
         if order is None:
             raise Rejected(Reason(raw[REASON]))
-        return detached(order)
+        return order
