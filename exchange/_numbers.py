@@ -48,6 +48,7 @@ class Numbers:
                 plain, grouped = (plain, None) if mark in self._marks else (None, grouped)
             elif mark == self.usual and not whole and not self._marks:
                 grouped = None
+                self._marks.add(mark)
             else:
                 either = f"{text.replace(mark, '')} or {text}0"
                 raise ValueError(f"{what} {quoted(text)} can be read in two ways: write {either}")

@@ -25,6 +25,8 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMENT = re.compile(r'"[^"]*"|(?P<comment>(?:^|(?<=[\s,;|]))(?:#|//).*)')
+_SPACED = re.compile(r'\s*"?\w+"?\s+[^\s,;|]')
+_WORDS = re.compile(r'"([^"]*)"|(\S+)')
 _PADDING = re.compile(r"\s*([,;|])\s*")
 
 
@@ -32,6 +34,11 @@ def _delimiter_of(line: str) -> str:
     bare = _PADDING.sub(r"\1", _QUOTED.sub("x", line).strip())
     inner = bare.rstrip(_DELIMITERS)
     return next((each for text in (inner, bare) for each in _DELIMITERS if each in text), "")
+
+
+def _words(line: str) -> list[str]:
+    words = [inner or bare for inner, bare in _WORDS.findall(line.strip().rstrip(",;"))]
+    return words[0].split() if len(words) == 1 else words  # a spreadsheet quoted the whole line
 
 
 def _word(heading: str) -> str:
@@ -45,8 +52,9 @@ class Table:
     Lines above the first row are a title or a header. The first row is the first line that has a
     number for a cell, or whose cells `is_row` accepts, so a mistyped one is not passed over.
     `columns` gives the headings that each column may have, in lower case and without spaces: if a
-    header has them in another order, rows are put in this one. `before_read` is called whenever
-    the rows that have arrived are used up, and reading more may block.
+    header has them in another order, rows are put in this one. `before_read` is called whenever the
+    rows that have arrived are used up, and reading more may block. `warn` is told of a title that
+    no known header follows, which might be a bad row. With `spaced`, spaces may part cells too.
     """
 
     def __init__(
@@ -57,6 +65,8 @@ class Table:
         columns: Sequence[Collection[str]] = (),
         is_row: Callable[[list[str]], bool] = lambda cells: False,
         before_read: Callable[[], None] = lambda: None,
+        warn: Callable[[str], None] = lambda message: None,
+        spaced: bool = False,
     ) -> None:
         self.name = name
         self.line = 0  # of the latest row
@@ -64,7 +74,9 @@ class Table:
         self._columns = {word: at for at, words in enumerate(columns) for word in words}
         self._is_row = is_row
         self._before_read = before_read
-        self._numbers = Numbers()
+        self._warn = warn
+        self._spaced = spaced
+        self.numbers = Numbers()
         self._delimiter = ""
         self._started = False
         self._titles: list[tuple[int, list[str]]] = []
@@ -81,7 +93,7 @@ class Table:
                 elif cells := self._row(line):
                     yield cells
             self._before_read()
-        if self._titles and not self._started and not self._header:
+        if self._titles and not self._started:
             raise self._no_rows()
 
     def error(self, cause: str) -> BadInput:
@@ -90,19 +102,19 @@ class Table:
 
     def integer(self, cell: str, what: str) -> int:
         try:
-            return self._numbers.integer(cell, what)
+            return self.numbers.integer(cell, what)
         except ValueError as cause:
             raise self.error(str(cause)) from None
 
     def decimal(self, cell: str, what: str) -> Decimal:
         try:
-            return self._numbers.decimal(cell, what)
+            return self.numbers.decimal(cell, what)
         except ValueError as cause:
             raise self.error(str(cause)) from None
 
     def _is_plain(self, lines: list[str]) -> bool:
         """Whether splitting is all that these lines need, which is several times quicker."""
-        if not self._started or self._places:
+        if not self._started or self._places or self._spaced:
             return False
         text = "".join(lines).replace(self._delimiter, "")
         if self._header and "".join(self._header) in text:
@@ -116,17 +128,24 @@ class Table:
         if "#" in line or "//" in line:
             line = _COMMENT.sub(lambda found: "" if found["comment"] else found[0], line)
         delimiter = self._delimiter or _delimiter_of(line)
-        cells = self._split(line, delimiter or "\t")
+        if self._spaced and _SPACED.match(line) and "\t\t" not in line:  # tabs around an empty cell
+            delimiter, cells = "", _words(line)
+        else:
+            cells = self._split(line, delimiter or "\t")
         while cells and not cells[-1]:
             cells.pop()
         if not cells or cells[0].startswith(("#", "//")):  # a spreadsheet may quote a comment
             return []
         if not self._started:
-            if not (any(map(_NUMBER.fullmatch, cells)) or self._is_row(cells)):
+            numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+            if numbers < (2 if self._spaced else 1) and not self._is_row(cells):
                 self._note_title(cells)
                 return []
             self._started = True
-        if not self._delimiter and len(cells) > 1:
+            for number, title in self._titles:
+                cause = f"{quoted(' '.join(title))} is taken for a title, and skipped"
+                self._warn(str(bad_line(self.name, number, cause)))
+        if delimiter and not self._delimiter and len(cells) > 1:
             self._use(delimiter)
         if cells == self._header:  # files were joined
             return []
@@ -136,7 +155,7 @@ class Table:
 
     def _use(self, delimiter: str) -> None:
         self._delimiter = delimiter
-        self._numbers.usual = _USUAL_MARKS.get(delimiter, "")
+        self.numbers.usual = _USUAL_MARKS.get(delimiter, "")
 
     def _split(self, line: str, delimiter: str) -> list[str]:
         if '"' in line:
@@ -154,7 +173,7 @@ class Table:
         if len(known) < 2:
             self._header = self._header or (cells if len(cells) > 2 else [])
             return
-        self._header, self._places = cells, []
+        self._header, self._places, self._titles = cells, [], []
         if all(place in (None, at) for at, place in enumerate(places)):
             return
         for cell, place in zip(cells, places, strict=True):
@@ -175,5 +194,6 @@ class Table:
 
     def _no_rows(self) -> BadInput:
         line, cells = self._titles[0]
-        cause = "is not a row of cells between commas, semicolons or tabs, and none follows"
-        return bad_line(self.name, line, f"{quoted(','.join(cells))} {cause}")
+        hint = "" if self._spaced else " (cells go between commas, semicolons or tabs)"
+        cause = f"{quoted(' '.join(cells))} is not a row, and none follows{hint}"
+        return bad_line(self.name, line, cause)

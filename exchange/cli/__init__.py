@@ -6,7 +6,7 @@ from typing import NoReturn
 
 import typer
 
-from exchange.cli import _feed, _journal, _load, _replay, _trade, _up, _view
+from exchange.cli import _consoles, _feed, _journal, _load, _replay, _trade, _up, _view
 from exchange_protocol.errors import ExchangeError
 
 _app = typer.Typer(
@@ -32,6 +32,8 @@ _app.command()(_feed.feed)
 _app.command()(_load.load)
 _app.command()(_replay.replay)
 _app.command()(_journal.journal)
+_app.command()(_consoles.match)
+_app.command()(_consoles.shell)
 
 
 def _fail(message: str, status: int) -> NoReturn:

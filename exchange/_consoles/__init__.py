@@ -1,0 +1,1 @@
+"""The book in this process, driven by text: `exchange match` and `exchange shell`."""
