@@ -157,6 +157,9 @@ class FeedSession:
             add(events.Status(*head, PHASES[phase], price or None, quantity, excess, _side(side)))
         elif kind == EventKind.UNCROSS:
             add(events.Uncross(*head, price, quantity))
+        elif kind == EventKind.GAP and not quantity:  # one venue of a market was replaced
+            self.next_trade.pop(instrument.symbol, None)
+            add(events.Gap(*head, None))
         elif kind == EventKind.GAP:
             if instrument.symbol in self.next_trade:  # or else it is history, which is "up to"
                 add(events.Gap(*head, quantity))

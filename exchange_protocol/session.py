@@ -121,6 +121,11 @@ class Session:
                     query.absorb(piece)
                     if not query.parts:
                         self._finish(query)
+                elif piece.missed:  # one venue of a market went down with this command in flight
+                    stream = self._stream
+                    call = query or (stream if stream and piece.request >= stream.tag else None)
+                    if call:
+                        self.abandon(call, str(piece.error()))
             elif piece.kind == NoticeKind.WELCOME:
                 self._read_welcome(piece)
             elif piece.reason == Reason.SHUTDOWN:

@@ -173,8 +173,10 @@ def run_load(
         seconds, senders = (time.monotonic_ns() - start_ns) / 1e9, [sender for _, sender in pairs]
         failure = failure or next((sender.error for sender in senders if sender.error), None)
         if not (failure or plan.keep_orders or plan.account):
+            scope: Sequence[str | None] = plan.symbols  # another symbol's venue may be down
             for client in clients:
-                client.cancel_all()
+                for symbol in scope or [None]:
+                    client.cancel_all(symbol)
     totals = {
         "messages": plan.messages,
         "acknowledged": sum(sender.answered for sender in senders),
