@@ -2,7 +2,9 @@
 
 import os
 import socket
+from collections.abc import Callable
 
+from exchange.bridges.nats import require_extra
 from exchange_protocol.codes import NoticeKind
 from exchange_protocol.configure import split_address
 from exchange_protocol.errors import VenueUnavailable
@@ -24,14 +26,19 @@ class Dialer:
         self.address = address or default_address()
         self._for_feed = for_feed
         self._feed_port: int | None = None
-        if not self.address.startswith("nats://"):
+        self._market: Callable[[float], socket.socket] | None = None
+        if self.address.startswith("nats://"):
+            require_extra()
+            from exchange.bridges.nats.dial import MarketDialer
+
+            self._market = market = MarketDialer(self.address, for_feed)
+            self.address = str(market.server)  # for messages, so without its password
+        else:
             self._host, self._port = split_address(self.address, DEFAULT_PORT)
 
     def __call__(self, timeout: float) -> socket.socket:
-        if self.address.startswith("nats://"):
-            from exchange.bridges.nats.dial import dial_market
-
-            return dial_market(self.address, self._for_feed, timeout)
+        if self._market:
+            return self._market(timeout)
         if not self._for_feed:
             return self._connect(self._port, timeout)
         port, self._feed_port = self._feed_port or self._ask_for_feed(timeout), None

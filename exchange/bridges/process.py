@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable
 
 from exchange.bridges.context import Context
+from exchange.bridges.nats import require_extra
 from exchange.bridges.web.door import web_door
 
 # Each door is serving once it has been entered, and closes its connections on the way out.
@@ -15,6 +16,11 @@ Door = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
 
 def _doors(context: Context) -> list[Door]:
     doors: list[Door] = [web_door]
+    if context.settings.nats:
+        require_extra()
+        from exchange.bridges.nats.door import nats_door
+
+        doors.append(nats_door)
     return doors
 
 

@@ -1,0 +1,125 @@
+"""The venue's public feed on the bus: trades into JetStream, and quotes on plain subjects."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncGenerator
+
+import msgspec
+from nats.js.api import Header
+from nats.js.errors import NotFoundError
+
+from exchange._async import AsyncFeed
+from exchange.bridges.nats.bus import Bus
+from exchange.bridges.nats.memory import Memory
+from exchange.bridges.nats.subjects import PREFIX, TRADE_STREAM, subject
+from exchange_protocol.errors import BadInput
+from exchange_protocol.events import Event, Gap
+from exchange_protocol.serialize import to_json
+
+STREAM_BYTES = 256 * 2**20
+MOST_TRADES = 1000  # in a message
+QUOTE_S = 0.05
+SAVE_S = 1.0
+
+
+class _Place(msgspec.Struct):
+    """Where a stored message leaves its symbol."""
+
+    epoch: int
+    next: int
+
+
+async def ensure_stream(bus: Bus) -> bool:
+    """Make the stream, unless the operator has. True if it has discarded any message."""
+    try:
+        return (await bus.streams.stream_info(TRADE_STREAM)).state.first_seq > 1
+    except NotFoundError:
+        names = [f"{PREFIX}.trades.*"]
+        await bus.streams.add_stream(name=TRADE_STREAM, subjects=names, max_bytes=STREAM_BYTES)
+        return False
+
+
+async def _bursts(feed: AsyncFeed) -> AsyncGenerator[list[Event], None]:
+    async with feed:
+        while first := await feed.poll(None):
+            waiting = feed._session.events
+            burst = [first, *waiting]
+            waiting.clear()
+            yield burst
+
+
+async def publish_quotes(bus: Bus, venue: str) -> None:
+    feed = AsyncFeed(venue, channels=("depth", "bbo", "status"))
+    async with contextlib.aclosing(_bursts(feed)) as bursts:
+        async for burst in bursts:
+            latest = {
+                (each.type, each.symbol, each.type == "status" and each.sequence): each
+                for each in burst
+            }
+            for event in latest.values():
+                await bus.client.publish(subject(event.type, event.symbol), to_json(event))
+            await asyncio.sleep(QUOTE_S)
+
+
+class TradeKeeper:
+    """Each message names the one before it on its subject, so none can be stored twice."""
+
+    def __init__(self, bus: Bus, venue: str, memory: Memory, symbols: list[str]) -> None:
+        self._bus = bus
+        self._venue = venue
+        self._memory = memory
+        self._last = dict.fromkeys(symbols, 0)  # the stream's sequence number
+
+    async def run(self) -> None:
+        """Any failure ends it. The next one starts from what the stream holds."""
+        feed, stored = AsyncFeed(self._venue, channels="trades"), self._memory.stored
+        has_discarded = await ensure_stream(self._bus)
+        for symbol in self._last:
+            known = stored.next_trade.get(symbol, 1) if has_discarded else 1
+            feed._session.next_trade[symbol] = await self._find_place(symbol) or known
+        save_at = 0.0
+        async with contextlib.aclosing(_bursts(feed)) as bursts:
+            async for burst in bursts:
+                by_symbol: dict[str, list[Event]] = {}
+                for event in burst:
+                    by_symbol.setdefault(event.symbol, []).append(event)
+                storing = (self._store(symbol, events) for symbol, events in by_symbol.items())
+                for outcome in await asyncio.gather(*storing, return_exceptions=True):
+                    if outcome:
+                        raise outcome
+                if time.monotonic() >= save_at:
+                    save_at = time.monotonic() + SAVE_S
+                    self._memory.save()
+
+    async def _find_place(self, symbol: str) -> int | None:
+        try:
+            last = await self._bus.streams.get_last_msg(TRADE_STREAM, subject("trades", symbol))
+            place = msgspec.json.decode(last.data or b"", type=_Place)
+        except NotFoundError:
+            return None
+        except msgspec.DecodeError:
+            raise BadInput(f"something else has published on {last.subject}: purge it") from None
+        self._last[symbol] = last.seq or 0
+        if place.epoch == self._memory.stored.epoch:
+            return place.next
+        await self._store(symbol, [Gap(symbol, place.next, time.time_ns(), None)])
+        return 1
+
+    async def _store(self, symbol: str, events: list[Event]) -> None:
+        stored = self._memory.stored
+        for start in range(0, len(events), MOST_TRADES):
+            piece = events[start : start + MOST_TRADES]
+            last = piece[-1]
+            following = last.sequence + 1
+            if isinstance(last, Gap):
+                following = last.sequence + last.missed if last.missed else 1
+            body = {"epoch": stored.epoch, "next": following, "events": piece}
+            data = msgspec.json.encode(body)
+            if b"E-" in data or b"E+" in data:  # only the slower encoder never writes an exponent
+                data = to_json(body)
+            after = {Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(self._last[symbol])}
+            receipt = await self._bus.streams.publish(
+                subject("trades", symbol), data, headers=after
+            )
+            self._last[symbol], stored.next_trade[symbol] = receipt.seq, following

@@ -1,0 +1,218 @@
+"""Requests in JSON, for those who have only a NATS client, and the reports of their accounts."""
+
+import asyncio
+import contextlib
+import hashlib
+import hmac
+from typing import Annotated, Any
+
+import msgspec
+from nats.aio.msg import Msg
+
+from exchange._async import AsyncClient
+from exchange.bridges.context import Context
+from exchange.bridges.nats.bus import FAILURES, Bus, stop
+from exchange.bridges.nats.desk import PAGE, Desk, Recorder
+from exchange.bridges.nats.memory import Memory
+from exchange.bridges.nats.subjects import subject
+from exchange_protocol import commands
+from exchange_protocol.codes import Kind, Reason
+from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
+from exchange_protocol.prices import Instrument
+from exchange_protocol.serialize import to_json
+
+MOST_ACCOUNTS = 256
+MOST_BYTES = 4096
+
+Price = str | int | float | None
+
+
+class _Request(msgspec.Struct, tag_field="action", forbid_unknown_fields=True, kw_only=True):
+    account: str = "default"
+    token: str | None = None
+
+
+class _Command(_Request, kw_only=True):
+    id: Annotated[str, msgspec.Meta(min_length=1)]
+    age: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0
+
+
+class Submit(_Command, tag="submit", kw_only=True):
+    side: str
+    quantity: int
+    price: Price = None
+    tif: str = "gtc"
+    post_only: bool = False
+    stop_price: Price = None
+    display: int | None = None
+    stp: str | None = None
+    client_order_id: int | None = None
+
+
+class Modify(_Command, tag="modify", kw_only=True):
+    client_order_id: int
+    price: Price = None
+    quantity: int | None = None
+    total_quantity: int | None = None
+    stop_price: Price = None
+
+
+class Cancel(_Command, tag="cancel", kw_only=True):
+    client_order_id: int
+
+
+class CancelAll(_Command, tag="cancel_all", kw_only=True):
+    side: str | None = None
+
+
+class Orders(_Request, tag="orders", kw_only=True): ...
+
+
+class Position(_Request, tag="position", kw_only=True): ...
+
+
+class Reports(_Request, tag="reports", kw_only=True):
+    first: Annotated[int, msgspec.Meta(ge=1)] | None = None
+
+
+class Depth(_Request, tag="depth", kw_only=True):
+    levels: int = 10
+
+
+_decode = msgspec.json.Decoder(
+    Submit | Modify | Cancel | CancelAll | Orders | Position | Reports | Depth
+).decode
+
+
+def _frame(request: _Command, instrument: Instrument, tag: int) -> bytes:
+    def keywords(declared: Any) -> Any:
+        return {name: getattr(request, name) for name in declared.__optional_keys__}
+
+    if isinstance(request, Submit):
+        chosen = request.client_order_id
+        order_id = tag % 2**52 if chosen is None else commands.checked_id(chosen)
+        terms = request.side, request.quantity, request.price, keywords(commands.Instructions)
+        return commands.new_order(instrument, *terms, order_id, tag)
+    if isinstance(request, CancelAll):
+        side = commands.side_filter(request.side)
+        return commands.general(Kind.MASS_CANCEL, instrument, request=tag, **side)
+    assert isinstance(request, Modify | Cancel)
+    order_id = commands.checked_id(request.client_order_id)
+    if isinstance(request, Cancel):
+        return commands.cancel(instrument, order_id, tag)
+    return commands.modify(instrument, order_id, keywords(commands.Changes), tag)
+
+
+def _error(code: str, message: object) -> dict[str, Any]:
+    return {"error": code, "message": str(message)}
+
+
+class Requests:
+    """It stays connected to the gateway while NATS is away, and then catches up."""
+
+    def __init__(self, context: Context, memory: Memory, public: AsyncClient) -> None:
+        self.bus: Bus | None = None
+        self._context = context
+        self._memory = memory
+        self._public = public
+        self._desks: dict[str, tuple[Desk, asyncio.Task[None]]] = {}  # the longest unused first
+        self._tokens: dict[str, bytes] = {}  # that the gateway has accepted
+        self._opening = asyncio.Lock()
+
+    async def reopen(self) -> None:
+        tokens = {each.name: each.token for each in self._context.settings.accounts}
+        for account in self._memory.stored.accounts:
+            with contextlib.suppress(ExchangeError):
+                await self._desk(account, tokens.get(account))
+
+    def attach(self, bus: Bus | None) -> None:
+        self.bus = bus
+        for desk, _ in self._desks.values():
+            desk.session.news.set()
+
+    async def close(self) -> None:
+        for account in list(self._desks):
+            await self._close_desk(account)
+
+    async def serve(self, bus: Bus, symbol: str, message: Msg) -> None:
+        try:
+            if len(message.data) > MOST_BYTES:
+                raise BadInput(f"a request has at most {MOST_BYTES:,} bytes")
+            answer = await self._act(symbol, _decode(message.data))
+        except (msgspec.DecodeError, UnicodeError, RecursionError, BadInput) as error:
+            answer = _error("bad_request", error)
+        except Rejected as error:
+            answer = _error(error.reason.name.lower(), error)
+        except OutcomeUnknown as error:
+            answer = _error("outcome_unknown", error)
+        except ExchangeError as error:
+            answer = _error(Reason.VENUE_DOWN.name.lower(), error)
+        if len(data := to_json(answer)) > bus.client.max_payload:
+            data = to_json(_error("too_large", "the answer is above the server's max_payload"))
+        if message.reply:
+            await bus.client.publish(message.reply, data)
+
+    async def _act(self, symbol: str, request: _Request) -> dict[str, Any]:
+        if isinstance(request, Depth):
+            return {"depth": await self._public.depth(symbol, request.levels)}
+        desk = await self._desk(request.account, request.token)
+        session = desk.session
+        if isinstance(request, _Command):
+            digest = hashlib.sha256(f"{symbol} {request.id}".encode()).digest()
+            tag = int.from_bytes(digest[:8]) | 2**63  # above any tag of a native client
+            instrument = session.ledger.directory.find(symbol)
+            reports = await desk.apply(tag, request.age, lambda: _frame(request, instrument, tag))
+            if reports and reports[0].type == "rejected" and reports[0].reason:
+                raise Rejected(reports[0].reason)
+            return {"reports": reports[:PAGE], "more": len(reports) > PAGE}
+        if isinstance(request, Orders):
+            return {"orders": await desk.wait(session.open_orders(symbol))}
+        if isinstance(request, Position):
+            return {"position": (await desk.wait(session.positions()))[symbol]}
+        assert isinstance(request, Reports)
+        await desk.wait(session.sync())
+        return self._page(desk, request.first or session.next_report)
+
+    def _page(self, desk: Desk, first: int) -> dict[str, Any]:
+        return {"venue": self._memory.stored.venue, **desk.page(first)}
+
+    async def _desk(self, account: str, token: str | None) -> Desk:
+        async with self._opening:
+            given, known = (token or "").encode(), self._tokens.get(account)
+            if known is None or not hmac.compare_digest(known, given):
+                async with AsyncClient(self._context.venue, account, token=token) as client:
+                    welcome = client._trading.welcome
+                if account not in self._desks:
+                    await self._open_desk(account, token, welcome.epoch, welcome.next_report)
+                self._tokens[account] = given
+            self._desks[account] = self._desks.pop(account)
+            return self._desks[account][0]
+
+    async def _open_desk(self, account: str, token: str | None, epoch: int, unsent: int) -> None:
+        session = Recorder(account, token, epoch, self._context.settings.retention.reports)
+        desk = Desk(self._context.venue, session, unsent, self._memory.stored.epoch_from_ns)
+        await desk.link.open()
+        self._desks[account] = desk, asyncio.create_task(self._publish(desk))
+        if len(self._desks) > MOST_ACCOUNTS:
+            await self._close_desk(next(iter(self._desks)))
+        if account not in (stored := self._memory.stored).accounts:
+            stored.accounts = [*stored.accounts, account][-MOST_ACCOUNTS:]
+            self._memory.save()
+
+    async def _close_desk(self, account: str) -> None:
+        desk, publisher = self._desks.pop(account)
+        self._tokens.pop(account, None)
+        await stop(publisher)
+        await desk.link.close()
+
+    async def _publish(self, desk: Desk) -> None:
+        session, name = desk.session, subject("reports", desk.session.account)
+        while True:
+            session.news.clear()
+            with contextlib.suppress(*FAILURES):
+                while self.bus and desk.published < session.next_report:
+                    page = self._page(desk, desk.published)
+                    await self.bus.client.publish(name, to_json(page))
+                    desk.published = page["next"]
+                    await asyncio.sleep(0)
+            await session.news.wait()

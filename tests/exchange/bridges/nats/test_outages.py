@@ -1,0 +1,195 @@
+"""Servers restart, messages are lost, and venues die."""
+
+import os
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from exchange import COMMAND, Client, Feed, Kind, OutcomeUnknown, Reason, Rejected, Venue
+from exchange.bridges.nats.tunnel import HEAD, Tunnel
+from tests.exchange.bridges.nats.support import Plain, await_market, eventually, take
+from tests.support import PATIENCE, kill, kill_everything, pids, run, wait_for
+
+
+def crossing(count, symbols):
+    """Buys and sells that trade at once, so an id is free again and a repeat would show."""
+    batch = np.zeros(count, COMMAND)
+    batch["kind"], batch["quantity"], batch["price"] = Kind.NEW, 1, 100
+    batch["client_order_id"] = steps = np.arange(count)
+    batch["side"], batch["symbol"] = steps % 2, np.resize(np.repeat(symbols, 2), count)
+    return batch
+
+
+def volume(venue, symbol, account="alice"):
+    with venue.client(account, missed_reports=False) as client:
+        return client.positions()[symbol].volume
+
+
+def trade(client, symbol, quantity):
+    client.submit(symbol, "buy", quantity, "10")
+    client.submit(symbol, "sell", quantity)
+
+
+@pytest.mark.parametrize("fault", ["server", "bridges", "gateway"])
+def test_a_batch_in_flight_is_applied_once(market, fault, monkeypatch):
+    monkeypatch.setattr("exchange.bridges.nats.router.GRACE_S", PATIENCE)
+    market.west.add_latency("alice", 0.3)
+    with Client(market.url, "alice", timeout=PATIENCE) as alice, ThreadPoolExecutor() as pool:
+        sending = pool.submit(alice.process, crossing(40_000, [0, 2]))
+        wait_for(lambda: volume(market.east, "AAPL"))
+        if fault == "server":
+            market.server.kill()
+            market.server.start()
+        else:
+            kill(market.west, fault)
+        assert len(sending.result()) == 80_000
+    assert volume(market.east, "AAPL") == volume(market.west, "MSFT") == 20_000
+
+
+def test_lost_messages_are_noticed(market, monkeypatch):
+    hear, lost = Tunnel._hear, []
+
+    async def lossy(self, message):
+        if len(message.data) > HEAD.size and message.data[HEAD.size] == 1 and len(lost) < 3:
+            lost.append(message)  # it starts with a report
+        else:
+            await hear(self, message)
+
+    monkeypatch.setattr(Tunnel, "_hear", lossy)
+    with Client(market.url, "alice", timeout=PATIENCE) as alice:
+        for _ in range(4):
+            trade(alice, "MSFT", 1)
+    assert len(lost) == 3
+    assert volume(market.west, "MSFT") == 8
+
+
+def test_trading_goes_on_without_nats_and_the_bus_catches_up(market):
+    with Feed(market.url, "MSFT", "trades") as feed, Client(market.url, "alice") as remote:
+        remote.submit("MSFT", "buy", 7, "11")
+        market.server.kill()
+        kill(market.west, "bridges")
+        with market.west.client("bob") as local:
+            local.submit("MSFT", "sell", 7)
+            trade(local, "MSFT", 8)
+        market.server.start()
+        trades = take(feed, 2)
+        assert [each.quantity for each in trades] == [7, 8]
+        assert next(remote.reports(PATIENCE)).quantity == 7
+    with Plain(market.url) as late:
+        wait_for(lambda: late.stored_trades("MSFT")[-1]["sequence"] == trades[-1].sequence)
+        stored = [each["sequence"] for each in late.stored_trades("MSFT")]
+    assert stored == list(range(1, trades[-1].sequence + 1))
+
+
+def test_what_is_past_retention_is_announced(server, tmp_path):
+    options = {"nats": server.url, "data_dir": tmp_path / "data", "idle": "sleep"}
+    options["retention"] = {"trades": 64, "reports": 64}
+    order = {"action": "submit", "account": "alice", "id": "1", "side": "buy", "quantity": 1}
+    with Venue("IBM", **options) as venue, Plain(server.url) as plain:
+        assert plain.request("IBM", **order)["reports"]
+        remote = Client(server.url, "alice", timeout=PATIENCE)
+        server.kill()
+        kill_everything(venue)
+    with remote, Venue("IBM", **options) as venue, venue.client("alice") as alice:
+        for _ in range(50):
+            alice.process(crossing(4, [0]))
+        server.start()
+        assert next(each for each in remote.reports(PATIENCE) if each.type == "gap").quantity > 300
+        with Plain(server.url) as late:
+            wait_for(lambda: len(late.stored_trades("IBM")) == 65)
+            gap, *trades = late.stored_trades("IBM")
+            assert late.insist("IBM", **order, age=600)["error"] == "outcome_unknown"
+    assert (gap["type"], gap["sequence"], gap["missed"]) == ("gap", 1, 36)
+    assert [each["sequence"] for each in trades] == list(range(37, 101))
+
+
+def test_a_dead_venue_and_its_successor(market):
+    with (
+        Venue("IBM", nats=market.url, idle="sleep") as doomed,
+        Client(market.url, "alice", timeout=PATIENCE) as alice,
+        Client(market.url, "bob", timeout=PATIENCE) as bob,
+        Feed(market.url, "IBM,MSFT", "trades") as feed,
+        ThreadPoolExecutor() as pool,
+    ):
+        trade(alice, "IBM", 1)
+        assert take(feed, 1)[0].symbol == "IBM"
+        os.kill(pids(doomed)["gateway"], signal.SIGSTOP)
+        with Plain(market.url) as plain:
+            sizes = plain.listen("exchange.v1.tunnel.>", len)
+            in_flight = pool.submit(bob.submit, "IBM", "buy", 1, "1")
+            wait_for(lambda: HEAD.size + 64 in sizes)
+        kill_everything(doomed)
+        with pytest.raises(OutcomeUnknown, match="owns IBM is down"):
+            in_flight.result()
+
+        alice.submit("MSFT", "buy", 1, "1")
+        with Client(market.url, "carol") as newcomer:
+            for call in (
+                lambda: alice.submit("IBM", "buy", 1, "1"),
+                lambda: newcomer.depth("IBM"),
+                lambda: Feed(market.url, "IBM"),
+                alice.open_orders,
+                alice.positions,
+                alice.status,
+                alice.cancel_all,
+            ):
+                with pytest.raises(Rejected) as refusal:
+                    call()
+                assert refusal.value.reason == Reason.VENUE_DOWN
+        assert alice.open_orders("MSFT") == []
+        trade(alice, "MSFT", 2)
+        assert take(feed, 1)[0].symbol == "MSFT"
+        run("load", "--messages", 100, "--symbols", "AAPL", "--venue", market.url)
+
+        with Venue("IBM", nats=market.url, idle="sleep"), Plain(market.url) as plain:
+            eventually(lambda: alice.depth("IBM"))
+            assert "gap" in [report.type for report in alice.reports(0)]
+            (gap,) = take(feed, 1)
+            assert (gap.type, gap.symbol, gap.missed) == ("gap", "IBM", None)
+            trade(alice, "IBM", 3)
+            wait_for(lambda: plain.stored_trades("IBM")[-1].get("quantity") == 3)
+            assert plain.stored_trades("IBM")[-2]["missed"] is None
+    with Client(market.url, None) as client:
+        assert "IBM" not in client.instruments
+
+
+def test_a_venue_that_stops_and_returns_with_more_symbols(server, tmp_path):
+    options = {"nats": server.url, "data_dir": tmp_path / "data", "idle": "sleep"}
+    with Venue("IBM", **options):
+        alice, feed = Client(server.url, "alice"), Feed(server.url, "IBM", "trades", reconnect=1)
+        alice.submit("IBM", "buy", 1, "1")
+    with alice, feed:
+        assert list(feed) == []
+        with Venue("IBM,AMD", **options):
+            await_market(server.url, "AMD")
+            assert [order.symbol for order in eventually(alice.open_orders)] == ["IBM"]
+            assert list(alice.instruments) == ["IBM", "AMD"]
+
+
+def test_a_silent_venue_loses_its_symbols_and_applies_nothing_on_waking(server):
+    order = {"action": "submit", "account": "bob", "id": "1", "side": "buy", "quantity": 1}
+    with Venue("IBM", nats=server.url, idle="sleep") as old, Client(server.url, "alice") as alice:
+        os.kill(bridge := pids(old)["bridges"], signal.SIGSTOP)
+        try:
+            with Venue("IBM", nats=server.url, idle="sleep"), Plain(server.url) as plain:
+                assert plain.request("IBM", **order, price="1")["reports"]
+                assert eventually(lambda: alice.depth("IBM")).bids
+                os.kill(bridge, signal.SIGCONT)
+                wait_for(lambda: "already owns IBM" in old.log)
+        finally:
+            os.kill(bridge, signal.SIGCONT)
+        with old.client("bob") as local:
+            assert local.open_orders() == []
+
+
+def test_a_stream_that_discards_is_not_sent_old_trades_again(server):
+    with Plain(server.url) as plain:
+        streams, subjects = plain.nats.jetstream(), ["exchange.v1.trades.*"]
+        plain.run(streams.add_stream(name="EXCHANGE_V1_TRADES", subjects=subjects, max_msgs=1))
+        with Venue("IBM,AMD", nats=server.url, idle="sleep") as venue, venue.client() as client:
+            for size, symbol in enumerate(["IBM", "AMD", "IBM"], 1):
+                trade(client, symbol, size)
+                wait_for(lambda s=symbol: plain.stored_trades(s))
+            assert [each["quantity"] for each in plain.stored_trades("IBM")] == [3]
