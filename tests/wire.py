@@ -19,11 +19,15 @@ Event = namedtuple(
 
 
 def login(account=b"", token=b"", version=1, flags=0, session=0, epoch=0, next_report=0):
-    return struct.pack("<4sHHQQq32s64s", b"XCHG", version, flags, session, epoch, next_report, account, token)
+    return struct.pack(
+        "<4sHHQQq32s64s", b"XCHG", version, flags, session, epoch, next_report, account, token
+    )
 
 
 def command(kind=1, side=0, tif=0, flags=0, symbol=0, quantity=10, id=1, price=100, request=0):
-    return struct.pack("<BBBBxxHI4xQq8xQ16x", kind, side, tif, flags, symbol, quantity, id, price, request)
+    return struct.pack(
+        "<BBBBxxHI4xQq8xQ16x", kind, side, tif, flags, symbol, quantity, id, price, request
+    )
 
 
 def subscribe(channels, symbol=0, levels=0, next_trade=0):

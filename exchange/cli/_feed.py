@@ -83,6 +83,17 @@ def _csv_writer(file: TextIO, levels: int) -> Callable[[events.Event], object]:
     return lambda event: writer.writerows(_csv_rows(event))
 
 
+@contextlib.contextmanager
+def _array_writer(file: TextIO) -> Iterator[Callable[[events.Event], object]]:
+    """One JSON array, with an event on each line."""
+    separators = itertools.chain(["\n"], itertools.repeat(",\n"))
+    file.write("[")
+    try:
+        yield lambda event: file.write(next(separators) + to_json(event).decode())
+    finally:
+        file.write("\n]\n")
+
+
 def _flushing(source: Feed, file: TextIO) -> Iterator[events.Event]:
     """The feed's events, flushing the file whenever it would have to wait for one."""
     while True:
@@ -102,9 +113,7 @@ def feed(
     count: Annotated[
         int | None, Option(min=0, max=sys.maxsize, help="Stop after this many events.")
     ] = None,
-    record: Annotated[
-        Path | None, Option(help="Write to a .csv file, or any other as JSON lines.")
-    ] = None,
+    record: Annotated[Path | None, Option(help="Write to a .csv, .jsonl or .json file.")] = None,
     venue: VenueOption = None,
     account: AccountOption = None,
     token: TokenOption = None,
@@ -124,6 +133,8 @@ def feed(
             if is_csv
             else lambda event: file.write(as_text(event) + "\n")
         )
+        if record and record.suffix.lower() == ".json":
+            write = stack.enter_context(_array_writer(file))
         with contextlib.suppress(KeyboardInterrupt):
             for event in itertools.islice(_flushing(source, file), count):
                 write(event)

@@ -82,11 +82,16 @@ def test_bad_input_is_refused_with_its_cause(alice, arguments, reason, words):
 
 def test_prices_are_exact_whatever_the_decimal_context(alice):
     with decimal.localcontext(prec=3):
-        assert str(alice.submit("AAPL", "buy", np.int64(1), np.float64(12345678.91)).price) == "12345678.91"
+        assert (
+            str(alice.submit("AAPL", "buy", np.int64(1), np.float64(12345678.91)).price)
+            == "12345678.91"
+        )
 
 
 def test_every_instruction_reaches_the_matcher(alice, bob):
-    iceberg = alice.submit("AAPL", "sell", 100, 10, display=5, tif="day", post_only=True, client_order_id=2**64 - 1)
+    iceberg = alice.submit(
+        "AAPL", "sell", 100, 10, display=5, tif="day", post_only=True, client_order_id=2**64 - 1
+    )
     stop = alice.submit("AAPL", "buy", 3, stop_price=11)
     assert (iceberg.id, stop.status) == (2**64 - 1, "untriggered")
     assert alice.submit("AAPL", "buy", 1, 10, stp="cancel_incoming").reason == Reason.SELF_TRADE
@@ -124,7 +129,11 @@ def test_mass_cancel_by_symbol_and_side(alice, bob):
         for symbol in ("AAPL", "MSFT"):
             client.submit(symbol, "buy", 1, 1)
             client.submit(symbol, "sell", 1, 2)
-    assert [alice.cancel_all("AAPL", "buy"), alice.cancel_all(side="sell"), alice.cancel_all()] == [1, 2, 1]
+    assert [alice.cancel_all("AAPL", "buy"), alice.cancel_all(side="sell"), alice.cancel_all()] == [
+        1,
+        2,
+        1,
+    ]
     assert len(bob.open_orders()) == 4
 
 
@@ -132,7 +141,16 @@ def test_a_batch_gives_the_same_reports_as_the_in_process_book(alice):
     batch = orders(60_000)
     Flow([Target(0, 1, 1000)], Mix(), seed=3, connection=1, size=len(batch)).write(0, batch)
     batch["request"] = np.arange(len(batch)) * 7
-    fields = ["kind", "reason", "flags", "quantity", "remaining", "client_order_id", "price", "request"]
+    fields = [
+        "kind",
+        "reason",
+        "flags",
+        "quantity",
+        "remaining",
+        "client_order_id",
+        "price",
+        "request",
+    ]
     assert alice.process(batch)[fields].tolist() == OrderBook().process(batch)[fields].tolist()
     assert len(alice.process(batch[:0])) == 0
 
@@ -198,11 +216,16 @@ def test_no_venue_and_something_that_is_not_one():
 
 def test_the_async_client_keeps_many_calls_in_order(venue):
     async def scenario():
-        async with AsyncClient(venue.address, "alice") as alice, AsyncClient(venue.address, "bob") as bob:
+        async with (
+            AsyncClient(venue.address, "alice") as alice,
+            AsyncClient(venue.address, "bob") as bob,
+        ):
             placed = await asyncio.gather(*(alice.submit("AAPL", "sell", 1, 5) for _ in range(200)))
             assert (await bob.submit("AAPL", "buy", 2)).status == "filled"
             reports = alice.reports()
-            assert [(await anext(reports)).client_order_id for _ in range(2)] == [each.id for each in placed[:2]]
+            assert [(await anext(reports)).client_order_id for _ in range(2)] == [
+                each.id for each in placed[:2]
+            ]
             with refused(Reason.UNKNOWN_ORDER):
                 await alice.cancel(placed[0])
             assert (await alice.modify(placed[2], quantity=4)).remaining == 4

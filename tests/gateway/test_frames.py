@@ -112,11 +112,18 @@ def fuzz(venue, seed):
     dice, kinds = random.Random(seed), [1, 1, 1, 1, 2, 3, 3, 4, 5, 6, 7, 32, 33, 34, 35, 36]
     for _ in range(150):
         frames = [
-            command(dice.choice(kinds), dice.randrange(2), symbol=dice.choice([0, 1, 0xFFFF]), id=dice.randrange(9))
+            command(
+                dice.choice(kinds),
+                dice.randrange(2),
+                symbol=dice.choice([0, 1, 0xFFFF]),
+                id=dice.randrange(9),
+            )
             for _ in range(200)
         ]
         frames = [frame[:1] + mangled(dice, frame[1:]) for frame in frames]
-        control = mangled(dice, bytes([48, dice.randrange(1, 7)]).ljust(24, b"\0") + b"other".ljust(40, b"\0"))
+        control = mangled(
+            dice, bytes([48, dice.randrange(1, 7)]).ljust(24, b"\0") + b"other".ljust(40, b"\0")
+        )
         hello = login(b"fuzz") if dice.random() < 0.8 else mangled(dice, login(b"fuzz"))
         wants = [mangled(dice, subscribe(dice.randrange(32), dice.randrange(2))) for _ in range(4)]
         for address, stream in (

@@ -35,7 +35,11 @@ def test_with_tokens_only_the_right_one_logs_in(strict, account, token):
 
 def test_with_tokens_only_an_admin_changes_phases_or_resets(strict):
     with strict.client("alice") as alice, strict.client("root") as root:
-        for attempt in (lambda: alice.set_phase("AAPL", "halt"), alice.reset_positions, lambda: alice.reset_positions("few")):
+        for attempt in (
+            lambda: alice.set_phase("AAPL", "halt"),
+            alice.reset_positions,
+            lambda: alice.reset_positions("few"),
+        ):
             with refused(Reason.NOT_ADMIN):
                 attempt()
         root.set_phase("AAPL", "halt")
@@ -104,7 +108,10 @@ def test_accounts_past_the_limit_are_refused():
 
 def test_a_client_that_sends_without_reading_is_pushed_back_and_loses_nothing(strict):
     frames, sent = command(kind=2) * 1024, 0
-    with Wire(strict.address, login(b"deaf", b"d", flags=2)) as deaf, strict.client("alice") as alice:
+    with (
+        Wire(strict.address, login(b"deaf", b"d", flags=2)) as deaf,
+        strict.client("alice") as alice,
+    ):
         deaf.socket.setblocking(False)
         refusals = 0
         while refusals < 50:

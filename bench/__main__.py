@@ -1,0 +1,27 @@
+"""Runs the benchmarks, all of them or those named, and prints their tables as Markdown."""
+
+import argparse
+import importlib
+
+from bench.measure import effort_from
+
+NAMES = (
+    "engine",
+    "operations",
+    "single",
+    "venue",
+    "latency",
+    "ring",
+    "memory",
+    "growth",
+    "scaling",
+    "nats",
+)
+
+parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+effort, arguments = effort_from(parser)
+for name in set(arguments.names) - set(NAMES):
+    parser.error(f"there is no benchmark {name!r}")
+for name in arguments.names or NAMES:
+    importlib.import_module(f"bench.{name}").report(effort)

@@ -1,0 +1,41 @@
+"""The published digests, and that every benchmark runs. Nothing here judges a speed."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from bench.conformance import digest
+from bench.workloads import read_workload
+from exchange import OrderBook
+from tests.support import ROOT, environment, outside_data
+
+# Published with the Flash One matching-engine benchmark (flash1-dev/matching-engine-benchmark).
+DIGESTS = {
+    "static": "9803843ee404fc29c9a0aa5614f8f0d5a58b5c44fcac9ef89067886fcaaa30d1",
+    "normal": "e9b2e3926854410b01a035aeb25dd05f1e597c233be8263de9eb49b6713d367e",
+    "flash-crash": "cff8d3f94b709fc64a8b2058a6ca4fb6920364904796e46906895e362d2bb16b",
+}
+
+
+def bench(*arguments):
+    return subprocess.check_output(
+        [sys.executable, "-m", *arguments], cwd=ROOT, env=environment(), text=True
+    )
+
+
+@pytest.mark.parametrize("name", DIGESTS)
+def test_the_published_digests_in_process_and_through_a_venue(name):
+    path = outside_data(f"workloads/{name}.npz")
+    commands = read_workload(path).commands
+    assert digest(commands, OrderBook().process(commands)) == DIGESTS[name]
+    assert bench("bench.conformance", path, "--through-venue") == DIGESTS[name] + "\n"
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_the_benchmarks_run_and_the_baseline_writes_the_same_reports():
+    names = "engine", "single", "venue", "latency", "ring", "memory", "scaling"
+    printed = bench("bench", "--rounds", "1", "--scale", "0.002", *names)
+    assert printed.count("\n### ") >= len(names)
+    assert "99 of 99" in printed

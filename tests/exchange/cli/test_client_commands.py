@@ -1,0 +1,88 @@
+import json
+import signal
+import subprocess
+
+import pandas as pd
+import pytest
+
+from tests.support import EXCHANGE, PATIENCE, complaint, environment, run, wait_for
+
+
+def test_an_order_from_entry_to_cancel(venue):
+    def say(words):
+        return run(*words.split(), venue=venue).stdout
+
+    assert say("order BUY aapl 100 150.25 --id 7") == (
+        "order 7 open: buy 100 AAPL @ 150.25, 0 filled, 100 remaining\n"
+    )
+    assert say("order sell AAPL 30 --account bob").endswith("\n  fill 30 @ 150.25\n")
+    assert json.loads(say("modify 7 --price 150.3 --json"))["price"] == "150.30"
+    assert say("orders").split()[8:] == ["7", "AAPL", "buy", "150.30", "70", "30", "partial", "gtc"]
+    assert say("book AAPL").splitlines()[1].split() == ["1", "70", "150.30"]
+    assert json.loads(say("positions --json"))["AAPL"]["cash"] == "-4507.50"
+    assert say("positions --reset") == "no positions\n"
+    assert say("cancel AAPL 7").startswith("order 7 canceled")
+    assert say("phase * halt") == "*: halt\n"
+    assert "halted" in complaint("order", "buy", "MSFT", 1, 1, venue=venue)
+    assert len(json.loads(say("status --json"))["shards"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "cause"),
+    [
+        ("order buy TSLA 1 1", 1, "unknown symbol 'TSLA': the venue lists AAPL, MSFT"),
+        ("order buy AAPL 1 1.001", 1, "not a multiple of the tick, 0.01"),
+        ("order buy AAPL 1 -5", 1, "must be above zero"),
+        ("order buy AAPL 0 1", 1, "quantity must be"),
+        ("order buy AAPL 1 --postonly", 2, "no option --postonly"),
+        ("order hold AAPL 1", 2, "'hold' is not one of"),
+        ("cancel 99", 1, "no live order 99"),
+        ("cancel AAPL", 2, "by its id"),
+        ("load --mix add=1,oops=2", 1, "'oops=2' is not part of a mix"),
+        ("feed AAPL --record /no/such/folder.csv", 1, "No such file"),
+        ("book AAPL --venue 127.0.0.1:x", 1, "HOST:PORT"),
+    ],
+)
+def test_a_mistake_gets_one_line(venue, words, status, cause):
+    assert cause in complaint(*words.split(), venue=venue, status=status)
+
+
+def started(venue, *arguments):
+    env = environment(EXCHANGE_VENUE=venue.address)
+    return subprocess.Popen(
+        [*EXCHANGE, *map(str, arguments)], env=env, stdout=subprocess.PIPE, text=True
+    )
+
+
+def test_watching_a_book(venue):
+    with started(venue, "book", "AAPL", "--watch", "--json") as watcher:
+        assert json.loads(watcher.stdout.readline()) == {"bids": [], "asks": []}
+        venue.set_book("AAPL", asks=[("2.50", 3)])
+        assert json.loads(watcher.stdout.readline())["asks"] == [["2.50", 3, 1]]
+        watcher.send_signal(signal.SIGINT)
+    assert watcher.returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("a.csv", pd.read_csv),
+        ("a.json", pd.read_json),
+        ("a.jsonl", lambda path: pd.read_json(path, lines=True)),
+    ],
+)
+def test_pandas_reads_a_recording(venue, tmp_path, name, read):
+    path = tmp_path / name
+    venue.set_book("AAPL", asks=[("2.50", 3)])
+    with started(
+        venue, "feed", "AAPL", "--channels", "trades,depth,bbo,status,orders", "--record", path
+    ) as recorder:
+        wait_for(lambda: path.exists() and "snapshot" in path.read_text())
+        with venue.client() as client:
+            client.submit("AAPL", "buy", 2)
+        wait_for(lambda: "execute" in path.read_text())
+        recorder.terminate()
+        assert recorder.wait(PATIENCE) == 0
+    table = read(path)
+    assert set(table["type"]) == {"status", "bbo", "depth", "snapshot", "trade", "order"}
+    assert table[table["type"] == "trade"][["price", "quantity"]].to_numpy().tolist() == [[2.5, 2]]
