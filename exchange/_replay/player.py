@@ -104,7 +104,10 @@ class Player:
 
     def _send(self, cues: list[Cue]) -> None:
         while cues:
-            batch, cues = cues[: self._batch_size], cues[self._batch_size :]
+            # An IOC ends its batch: if it has to wait, the cancels that follow must wait too.
+            ends = (row for row, cue in enumerate(cues, 1) if cue.expected)
+            size = min(next(ends, BATCH), self._batch_size)
+            batch, cues = cues[:size], cues[size:]
             commands = np.frombuffer(bytearray().join(cue.frame for cue in batch), COMMAND)
             commands["request"] = np.arange(len(batch))
             self._has_halted |= bool(commands["phase"].any())  # in case Ctrl-C comes next
