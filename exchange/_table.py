@@ -24,7 +24,8 @@ _USUAL_MARKS = {",": ".", ";": ","}
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)  # Excel's
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 _QUOTED = re.compile(r'"[^"]*"')
-_COMMENT = re.compile(r'"[^"]*"|(?P<comment>(?:^|(?<=[\s,;|]))(?:#|//).*)')
+_MARK = re.compile(r"//|#(?!N/A|NAME\?|[A-Z/0]+!)")  # #VALUE! and its kin are a spreadsheet's cells
+_COMMENT = re.compile(rf'"[^"]*"|(?P<comment>(?:^|(?<=[\s,;|]))(?:{_MARK.pattern}).*)')
 _SPACED = re.compile(r'\s*"?\w+"?\s+[^\s,;|]')
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
 _PADDING = re.compile(r"\s*([,;|])\s*")
@@ -134,7 +135,7 @@ class Table:
             cells = self._split(line, delimiter or "\t")
         while cells and not cells[-1]:
             cells.pop()
-        if not cells or cells[0].startswith(("#", "//")):  # a spreadsheet may quote a comment
+        if not cells or _MARK.match(cells[0]):  # a spreadsheet may quote a comment
             return []
         if not self._started:
             numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)

@@ -116,3 +116,9 @@ def test_a_truncated_gzip_gives_its_whole_rows_and_then_an_error():
 @pytest.mark.parametrize("data", ["", "\n", "# nothing\n", "side,price,qty\n"])
 def test_a_file_may_have_no_rows(data):
     assert list(rows(data)) == []
+
+
+@pytest.mark.parametrize("cell", ["#VALUE!", "#DIV/0!", "#N/A", '"#NAME?"'])
+def test_a_spreadsheets_error_is_a_cell_and_no_comment(cell):
+    table = Table(io.BytesIO(f"{cell},1,{cell} # note\n#NOTE\n".encode()), "f.csv")
+    assert list(table) == [[cell.strip('"'), "1", cell.strip('"')]]
