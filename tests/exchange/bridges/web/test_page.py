@@ -1,12 +1,13 @@
 """The page in real Chromium."""
 
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.exchange.bridges.web.support import trade
-from tests.support import PATIENCE, kill
+from tests.support import PATIENCE, ROOT, kill, wait_for
 
 QUIET = [
     "--disable-background-networking",
@@ -74,7 +75,7 @@ def test_an_order_is_placed_rests_and_fills(page, venue):
     expect_row(page, "#orders tbody tr", ["AAPL", "Buy", "Limit", "150.25", "100", "0"])
     expect_row(page, "#bids .row", ["150.25", "100", "100", "100"])
     expect_row(page, "#markets .row", ["AAPL", "150.25"])
-    page.wait_for_function(HAS_COLOUR, arg=page.query_selector("#depth canvas"))
+    wait_for(lambda: page.locator("#depth canvas").evaluate(HAS_COLOUR))
     with venue.client("bob") as bob:
         bob.submit("AAPL", "sell", 100)
     expect(page.locator("#orders tbody tr")).to_have_count(0)
@@ -82,7 +83,7 @@ def test_an_order_is_placed_rests_and_fills(page, venue):
     expect_row(page, "#tape .row", ["150.25", "100"])
     expect(page.locator("#last")).to_have_text("150.25")
     expect(page.locator("#candle")).to_contain_text("C 150.25")
-    page.wait_for_function(HAS_COLOUR, arg=page.query_selector("#chart canvas"))
+    wait_for(lambda: page.locator("#chart canvas").evaluate(HAS_COLOUR))
     expect(page.locator("#shards tbody tr")).to_have_count(2)
     assert all(url.startswith(f"http://{venue.http_address}/") for url in asked)
 
@@ -147,3 +148,13 @@ def test_the_page_reconnects_and_catches_up(page, venue):
     expect_row(page, "#orders tbody tr", ["AAPL", "Buy", "3.00", "4"])
     expect(page.locator("#link")).to_have_text("Live")
     page.complaints[:] = [each for each in page.complaints if each.startswith("uncaught")]
+
+
+def test_the_manuals_websocket_example_runs(page, venue):
+    (example,) = re.findall(r"```js\n(.*?)```", (ROOT / "docs" / "http.md").read_text(), re.S)
+    visit(page, venue)
+    with page.expect_console_message(lambda message: "logged_in" in message.text):
+        page.evaluate(f"() => {{ {example.replace('127.0.0.1:9002', venue.http_address)} }}")
+    page.close()
+    assert "subscribed" in page.complaints[0]
+    page.complaints.clear()

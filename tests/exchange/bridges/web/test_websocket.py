@@ -1,5 +1,6 @@
 import asyncio
 import json
+from types import SimpleNamespace
 
 from exchange.bridges.web import streams
 from exchange.bridges.web.websocket import MESSAGE_BYTES, MOST_SUBSCRIPTIONS
@@ -132,3 +133,20 @@ def test_reports_that_overflow_become_a_gap():
 
     taken = [(each.type, each.sequence, each.quantity) for each in asyncio.run(overflow())]
     assert taken == [("gap", 4, 3), ("fill", 4, 9), ("fill", 5, 9)]
+
+
+def test_the_pacer_allows_a_burst_and_then_its_rate(monkeypatch):
+    naps = []
+
+    async def nap(seconds):
+        naps.append(seconds)
+
+    async def flood():
+        pacer = streams.Pacer()
+        for _ in range(4):
+            await pacer.pay(streams.BYTES_PER_SECOND // 8)
+
+    monkeypatch.setattr(streams, "time", SimpleNamespace(monotonic=lambda: 100.0))
+    monkeypatch.setattr(streams, "asyncio", SimpleNamespace(sleep=nap))
+    asyncio.run(flood())
+    assert naps == [0, 0, 0.125, 0.25]
