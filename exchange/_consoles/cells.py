@@ -20,7 +20,9 @@ PRICE = ["price", "limitprice", "px"]
 QUANTITY = ["quantity", "qty", "size", "shares", "volume", "amount"]
 ORDER = ["id", "orderid", "order", "name"]
 
-_ORDER_WORDS = re.compile(r"\S+\s+(buy|sell)\b|(cancel|modify)\s+\d", re.IGNORECASE)
+_ORDER_WORDS = re.compile(
+    r"\S+\s+(buy|sell)\b|.*\b(buy|sell)\W+\d|(cancel|modify)\s+\d", re.IGNORECASE
+)
 
 
 def is_command(cells: list[str], commands: Collection[str]) -> bool:

@@ -77,6 +77,8 @@ class Match:
             self._flush()
 
     def _take(self, row: list[str]) -> None:
+        while not row[0]:  # the table does not start in the sheet's first column
+            del row[0]
         if len(row) > len(_COLUMNS):
             raise ValueError(f"a row has at most 5 cells, and this has {len(row)}")
         word, side, price, quantity, order = row + _BLANKS[len(row) :]

@@ -94,6 +94,8 @@ class Shell:
 
     def _obey(self, words: list[str]) -> bool:
         """False to leave."""
+        while not words[0]:  # the table does not start in the sheet's first column
+            del words[0]
         command, rest = words[0].upper(), words[1:]
         command = "QUIT" if command == "EXIT" else command
         if command not in _USAGE:

@@ -34,11 +34,12 @@ def test_the_example_from_a_file():
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " , ").replace("\n", "  # note\n\n"),
         CLEAN.replace("CANCEL,,,,", "CANCEL,").replace("SELL,,", "SELL,0.00,"),
+        "".join(f",{row}\n" for row in CLEAN.split()),
         "Limit orders of 3 May\nType,Side,Price,Qty,Order ID\n" + CLEAN,
         "id,qty,price,side,type\n"
         + "\n".join(",".join([*row.split(","), *[""] * 4][4::-1]) for row in CLEAN.split()),
     ],
-    ids=["utf-16", "semicolons", "tabs", "spaces", "short", "title", "reordered"],
+    ids=["utf-16", "semicolons", "tabs", "spaces", "short", "indented", "title", "reordered"],
 )
 def test_saved_forms_give_the_same_result(data, capsys):
     assert match(data) == EXPECTED
@@ -86,6 +87,9 @@ BAD_ROWS = {
     "CANCEL,,,5,1": "only an order's number",
     "CANCEL,,,,-1": "out of range",
     "MODIFY,,,,1": "a price, a quantity or both",
+    "#REF!,BUY,1,1": "'#REF!' is not a command",
+    "MODIFY,,#N/A,1,1": "'#N/A' is not a number",
+    "<b>a&amp;b</b>,SELL,1.50,1": "is not a command|BUY or SELL",
     "PRINT,1": "nothing more",
 }
 
@@ -94,7 +98,7 @@ BAD_ROWS = {
 @pytest.mark.parametrize("row", BAD_ROWS)
 def test_a_bad_row_stops_the_run_and_earlier_output_is_kept(row, before):
     out = io.StringIO()
-    with pytest.raises(BadInput, match=f"f, line {2 if before else 1}: .*{BAD_ROWS[row]}"):
+    with pytest.raises(BadInput, match=f"f, line {2 if before else 1}: .*({BAD_ROWS[row]})"):
         match(f"{before}{row}\nPRINT\n", out)
     assert out.getvalue() == ("UNFILLED 1 1\n" if before else "")
 
