@@ -25,6 +25,7 @@ from exchange_protocol.results import Order
 
 Result = TypeVar("Result")
 
+_SYMBOL_BYTES = slice(6, 8)  # of a COMMAND
 BATCH_WINDOW = 16_384  # commands in flight; their reports fit well within the venue's retention
 
 
@@ -38,6 +39,7 @@ class Call(Generic[Result]):
         self.tag = tag
         self.frame = frame
         self.parts = parts
+        self.is_for_every_shard = frame[_SYMBOL_BYTES] == b"\xff\xff"
         self.sent = False
         self.heard = False  # some of the outcome has come, so the venue has applied it
         self.error: ExchangeError | None = None
@@ -136,6 +138,7 @@ class Batch(Stream[Records]):
         self._expected = np.where(everywhere, shards, 1).astype(np.int16)
         self._awaited = self._expected.copy()
         super().__init__(tag, b"", int(self._expected.sum(dtype=np.int64)))
+        self.is_for_every_shard = bool(everywhere.any())
         self._commands = commands
         self._next = 0
         self._in_flight = 0

@@ -184,7 +184,8 @@ class Session:
         if replaced:
             self.abandon_all("the venue was replaced by one that does not share its history")
         elif self.welcome.shards not in (0, welcome.shards):
-            self.abandon_all("the venue restarted with another number of shards")
+            for call in [each for each in self._calls.values() if each.is_for_every_shard]:
+                self.abandon(call, "the venue restarted with another number of shards")
         if replaced or welcome.missed:
             missed = max(0, welcome.missed)
             self.ledger.announce_gap(welcome.next_report, self.account, missed, directory)

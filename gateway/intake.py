@@ -30,7 +30,7 @@ class Connection(Peer):
         self.account: int | None = None  # until it logs in
         self.session = 0
         self.cancels_on_disconnect = False
-        self.has_all_reports = False  # it skipped none that no other connection was sent
+        self.is_passing = False  # so news for the account stays owed to its next connection
         self.partial = b""  # the start of a frame
         self.held: deque[tuple[float, bytes]] = deque()  # whole frames, and when they may go
         self.answers: dict[int, list[bytes]] = {}  # by shard

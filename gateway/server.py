@@ -9,11 +9,19 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from exchange_protocol.codes import NO_ACCOUNT, Action, Kind, LoginFlag, NoticeKind, Reason
+from exchange_protocol.codes import (
+    NO_ACCOUNT,
+    Action,
+    Kind,
+    LoginFlag,
+    NoticeKind,
+    Reason,
+    ReportFlag,
+)
 from exchange_protocol.configure import build_directory
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Login, Notice, error_notice, read_login
-from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, codec
+from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
 from exchange_protocol.results import VenueStatus
 from exchange_protocol.settings import MEGABYTE, Settings
 from gateway.accounts import Accounts
@@ -27,8 +35,14 @@ DRAIN_S = 2.0
 LOGIN_BYTES = 2 * FRAME
 UNKNOWN_COUNT = -1
 
+_FLAGS_OFFSET = REPORT.fields["flags"][1]  # type: ignore[index]
+_OWN_FLAGS = bytes(flags for flags in range(256) if flags & ReportFlag.OWN)
 _unpack_control = codec(CONTROL).unpack
 _unpack_piece = codec(ANSWER_PIECE).unpack_from
+
+
+def _all_own(reports: bytes | memoryview) -> bool:
+    return not bytes(reports)[_FLAGS_OFFSET::FRAME].translate(None, _OWN_FLAGS)
 
 
 class Gateway(Server[Connection]):
@@ -155,7 +169,7 @@ class Gateway(Server[Connection]):
             wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
         start = min(head, max(wanted, int(self._mail.archive.logs["oldest"][account])))
         missed = start - wanted if wanted <= head else UNKNOWN_COUNT
-        peer.has_all_reports = wanted <= sent or not login.flags & LoginFlag.NEW_REPORTS_ONLY
+        peer.is_passing = bool(login.flags & LoginFlag.NEW_REPORTS_ONLY)
         self.send(peer, self._welcome._replace(next_report=start + 1, missed=missed).encode())
         self._deliver(account, start, [peer])
 
@@ -163,7 +177,7 @@ class Gateway(Server[Connection]):
         reports = self._mail.since(account, position)
         for peer in peers[:]:
             self.send(peer, reports)
-            if peer.has_all_reports:
+            if not peer.is_passing or (self._mail.sent(account) == position and _all_own(reports)):
                 self._mail.mark_sent(account, position + len(reports) // FRAME)
             if peer.backlog_bytes > self._most_backlog:
                 self.drop(peer)
@@ -215,7 +229,7 @@ class Gateway(Server[Connection]):
             return
         others = self._by_account[peer.account]
         others.remove(peer)
-        if peer.has_all_reports and not others:
+        if not (peer.is_passing or others):
             unsent = -(-peer.backlog_bytes // FRAME)
             self._mail.mark_sent(peer.account, max(0, self._mail.sent(peer.account) - unsent))
         # On the way down the flag stays set, and the next start cancels.

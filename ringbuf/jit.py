@@ -79,7 +79,7 @@ def cache_folder(package: str) -> Path:
     Numba's own check misses changes to a callee in another file, to constants and to options.
     """
     digest = hashlib.sha256(
-        f"{sys.version} {numba.__version__} {numba.config.BOUNDSCHECK}".encode()
+        f"{_ROOT} {sys.version} {numba.__version__} {numba.config.BOUNDSCHECK}".encode()
     )
     for name in sorted({"exchange_protocol", "ringbuf", package}):
         for path in sorted((_ROOT / name).rglob("*.py")):

@@ -11,7 +11,8 @@ Notice = namedtuple(
 )
 Report = namedtuple(
     "Report",
-    "kind side reason flags account symbol quantity remaining id price filled request time_ns venue_id",
+    "kind side reason flags account symbol quantity remaining id price filled request time_ns"
+    " venue_id",
 )
 Event = namedtuple(
     "Event", "kind side symbol phase sequence time_ns price quantity order_id trade_id imbalance"

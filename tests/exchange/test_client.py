@@ -106,8 +106,9 @@ def test_every_instruction_reaches_the_matcher(alice, bob):
 def test_a_new_client_can_work_the_orders_of_an_old_one(venue, bob):
     with venue.client("alice") as alice:
         order = alice.submit("MSFT", "buy", 10, 5, tif="day", display=4)
-    bob.submit("MSFT", "sell", 3)
     with venue.client("alice", missed_reports=False) as passing:
+        passing.cancel(passing.submit("AAPL", "buy", 1, 1))
+        bob.submit("MSFT", "sell", 3)
         assert passing.open_orders()[0].filled == 3
     with venue.client("alice") as alice:
         assert next(alice.reports(PATIENCE)).filled == 3

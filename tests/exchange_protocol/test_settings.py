@@ -81,7 +81,7 @@ def test_every_key_is_documented():
     keys = {
         key for each in vars(declared).values() for key in getattr(each, "__struct_fields__", ())
     }
-    assert [key for key in keys if not re.search(rf"[`.\n]{key}[`. ]", manual)] == []
+    assert [key for key in keys if not re.search(rf"[`.\n[]{key}[]`. ]", manual)] == []
 
 
 def test_addresses():

@@ -59,7 +59,7 @@ def test_with_no_account_only_public_data_can_be_had(strict):
 
 
 def test_another_address_needs_tokens():
-    with pytest.raises(BadInput, match="needs .*tokens"):
+    with pytest.raises(BadInput, match=r"needs .*tokens"):
         Venue("AAPL", host="0.0.0.0")
 
 

@@ -165,6 +165,7 @@ def test_the_async_feed(venue):
             async for event in feed:
                 trades += event.type == "trade"
                 if trades == 10_000:
-                    return event
+                    break
+            return event
 
     assert asyncio.run(scenario()).price == 1

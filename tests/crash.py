@@ -1,0 +1,223 @@
+"""Kills processes under load, then holds all that was seen against the model run over the journal.
+
+python -m tests.crash --rounds 200
+"""
+
+import argparse
+import collections
+import contextlib
+import os
+import random
+import signal
+import socket
+import tempfile
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from exchange import COMMAND, BookBuilder, Depth, Feed, ReportKind, Venue
+from exchange._load.flow import Flow, Mix, Target
+from exchange_protocol.codes import EventKind
+from exchange_protocol.ledger import decode_report
+from exchange_protocol.prices import Directory
+from gateway.accounts import read_names
+from matcher.journal import Segment, list_segments
+from tests.model import Model
+from tests.support import PATIENCE, kill_everything, pids, wait_for
+
+SYMBOLS = ["A", "B", "C", "D"]
+TRADERS = 3
+MOST_MESSAGES = 40_000  # for each trader; it normally stops far sooner
+
+
+class Outcome(NamedTuple):
+    kills: list[str]
+    commands: int
+    trades: int
+
+
+def free_port():
+    """One below the range that the system hands out, so that it stays free across a restart."""
+    while True:
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port := random.SystemRandom().randrange(10_000, 30_000)))
+            return port
+
+
+def trade(client, seed, number, stop, progress):
+    """Send batches until told to stop, and return every command that was sent."""
+    flow = Flow(
+        [Target(n, 1, 1000) for n in range(len(SYMBOLS))], Mix(40, 35, 15, 10), seed, number, 2000
+    )
+    dice, sent = random.Random(seed * 10 + number), []
+    while not stop.is_set() and progress[number] < MOST_MESSAGES:
+        batch = np.zeros(dice.choice([1, 1, 5, 40, 400]), COMMAND)
+        batch = batch[: flow.write(progress[number], batch)]
+        batch["display"][::7] = 10
+        client.process(batch)
+        sent.append(batch)
+        progress[number] += len(batch)
+    return np.concatenate(sent)
+
+
+def listen(feed, seen, builders, stop):
+    while not stop.is_set():
+        if event := feed.poll(0.05):
+            builders[event.symbol].apply(event)
+            seen[event.type, event.symbol].append(event)
+
+
+def run_round(seed, folder):
+    dice, kills = random.Random(seed), []
+    settings = {
+        "port": free_port(), "feed_port": 0, "http_port": 0, "fix_port": 0, "data_dir": folder,
+        "fsync": dice.random() < 0.2, "shards": dice.choice([1, 2, 3]),
+        "rings": dict.fromkeys(["commands", "reports", "events"], dice.choice([64, 1024])),
+        "journal": {"segment_mb": 0.05, "history_mb": 10_000}, "limits": {"accounts": 8},
+    }  # fmt: skip
+    reports, seen = collections.defaultdict(list), collections.defaultdict(list)
+    builders, progress = {symbol: BookBuilder(symbol) for symbol in SYMBOLS}, [0] * TRADERS
+    stop_trading, stop_listening = threading.Event(), threading.Event()
+    with contextlib.ExitStack() as stack:
+        venue = stack.enter_context(Venue(SYMBOLS, **settings))
+        clients = [
+            stack.enter_context(
+                venue.client(name, timeout=PATIENCE, on_report=reports[name].append)
+            )
+            for name in map("trader-{}".format, range(TRADERS))
+        ]
+        feed = stack.enter_context(
+            Feed(venue.address, None, "trades,depth,orders", reconnect=PATIENCE)
+        )
+        pool = stack.enter_context(ThreadPoolExecutor(TRADERS + 1))
+        stack.callback(stop_trading.set)
+        stack.callback(stop_listening.set)
+        listening = pool.submit(listen, feed, seen, builders, stop_listening)
+        trading = [
+            pool.submit(trade, each, seed, n, stop_trading, progress)
+            for n, each in enumerate(clients)
+        ]
+
+        def advance(messages):
+            target = sum(progress) + messages
+            wait_for(
+                lambda: sum(progress) >= target or any(each.done() for each in trading), "progress"
+            )
+
+        for _ in range(dice.randint(2, 5)):
+            advance(dice.choice([0, 10, 1000]))
+            time.sleep(dice.random() * 0.005)  # not a wait: it moves the moment of the kill
+            children = {name: pid for name, pid in pids(venue).items() if name != "bridges"}
+            kills.append(victim := dice.choice([*children, "gateway", "everything"]))
+            if victim == "everything":
+                kill_everything(venue)
+                settings["shards"] = dice.choice([1, 2, 3])
+                venue = stack.enter_context(Venue(SYMBOLS, **settings))
+            else:
+                with contextlib.suppress(ProcessLookupError):  # killed a moment ago already
+                    os.kill(children[victim], signal.SIGKILL)
+        advance(500)
+        stop_trading.set()
+        sent = [each.result() for each in trading]
+        for client in clients:
+            client.sync()
+        books = {symbol: clients[0].depth(symbol, 10**6) for symbol in SYMBOLS}
+        directory = Directory(clients[0].instruments.values())
+        commands, expected_reports, expected_trades, model = run_model(folder, directory)
+
+        def feed_has_caught_up():
+            assert not listening.done(), listening.exception()
+            return all(
+                len(seen["trade", symbol]) >= len(expected_trades[symbol])
+                and Depth(seen["depth", symbol][-1].bids, seen["depth", symbol][-1].asks)
+                == Depth(book.bids[:10], book.asks[:10])
+                for symbol, book in books.items()
+            )
+
+        wait_for(feed_has_caught_up, "the feed")
+        stop_listening.set()
+        listening.result()
+        while any(builders[symbol].depth(10**6) != book for symbol, book in books.items()):
+            event = feed.poll(PATIENCE)
+            assert event, "the order-by-order books differ"
+            builders[event.symbol].apply(event)
+            seen[event.type, event.symbol].append(event)
+
+    terms = ["kind", "side", "quantity", "client_order_id", "price"]
+    for instrument in directory:
+        symbol, number = instrument.symbol, instrument.number
+        for account, (client, own) in enumerate(zip(clients, sent, strict=True)):
+            applied = commands[(commands["account"] == account) & (commands["symbol"] == number)]
+            assert applied[terms].tolist() == own[own["symbol"] == number][terms].tolist(), (
+                "not exactly once"
+            )
+            got = [
+                without_sequence(each) for each in reports[client.account] if each.symbol == symbol
+            ]
+            assert got == expected_reports[client.account, symbol], "the reports differ"
+        trades = [
+            (t.trade_id, t.time_ns, instrument.to_ticks(t.price), t.quantity)
+            for t in seen["trade", symbol]
+        ]
+        assert trades == expected_trades[symbol], "the trades differ"
+        in_ticks = [
+            [(instrument.to_ticks(p), q, n) for p, q, n in side]
+            for side in (books[symbol].bids, books[symbol].asks)
+        ]
+        assert in_ticks == [list(side) for side in model.depth(number)], "the books differ"
+    assert not any(each.type == "gap" for own in reports.values() for each in own)
+    return Outcome(kills, len(commands), sum(map(len, expected_trades.values())))
+
+
+def without_sequence(report):
+    return replace(report, sequence=0)
+
+
+def run_model(folder, directory):
+    names, journal = read_names(folder), folder / "journal"
+    commands = np.concatenate(
+        [Segment(name.path(journal)).commands for name in list_segments(journal)]
+    )
+    model, reports, trades = (
+        Model(symbols=len(SYMBOLS)),
+        collections.defaultdict(list),
+        collections.defaultdict(list),
+    )
+    for command in commands:
+        new_reports, events = model.apply(command)
+        for raw in new_reports:
+            if raw[0] != ReportKind.DONE:
+                report = decode_report(raw, 0, names[raw[4]], directory)
+                reports[report.account, report.symbol].append(report)
+        for kind, _, symbol, _, _, time_ns, price, quantity, _, trade_id, _ in events:
+            if kind == EventKind.TRADE:
+                trades[SYMBOLS[symbol]].append((trade_id, time_ns, price, quantity))
+    return commands, reports, trades, model
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments, outcomes = parser.parse_args(), []
+    for seed in range(arguments.first_seed, arguments.first_seed + arguments.rounds):
+        print(f"seed {seed}: ", end="", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            outcomes.append(run_round(seed, Path(folder)))
+        print(outcomes[-1], flush=True)
+    kills = collections.Counter(name.split()[0] for each in outcomes for name in each.kills)
+    commands, trades = (
+        sum(each.commands for each in outcomes),
+        sum(each.trades for each in outcomes),
+    )
+    print(f"{len(outcomes)} rounds agree: {commands:,} commands, {trades:,} trades")
+    print(f"kills: {dict(kills)}")
+
+
+if __name__ == "__main__":
+    main()
