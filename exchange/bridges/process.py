@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable
 
 from exchange.bridges.context import Context
+from exchange.bridges.fix.door import fix_door
 from exchange.bridges.nats import require_extra
 from exchange.bridges.web.door import web_door
 
@@ -15,7 +16,7 @@ Door = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
 
 
 def _doors(context: Context) -> list[Door]:
-    doors: list[Door] = [web_door]
+    doors: list[Door] = [web_door, fix_door]
     if context.settings.nats:
         require_extra()
         from exchange.bridges.nats.door import nats_door

@@ -1,0 +1,129 @@
+"""A logged-on connection. It works in short turns, so that a busy one starves no other.
+
+Each turn is one transaction: its messages and its commands leave only once it has been committed.
+"""
+
+import asyncio
+import time
+
+from exchange.bridges.fix.desk import Desk
+from exchange.bridges.fix.feeds import Feeds
+from exchange.bridges.fix.link import MAX_IN_FLIGHT, Link
+from exchange.bridges.fix.market import Market
+from exchange.bridges.fix.peer import Peer
+from exchange.bridges.fix.session import Clock, Logon, Session
+from exchange.bridges.fix.store import AccountStore
+from exchange.bridges.fix.tags import MsgType
+from exchange.bridges.fix.wire import TooLarge
+from exchange_protocol.settings import MEGABYTE, Settings
+
+TURN_S = 0.003
+TICK_S = 0.2
+DRAIN_S = 2.0
+
+# These are answered after all that came before them.
+_IN_ORDER = {MsgType.OrderStatusRequest, MsgType.Logout, MsgType.Logon}
+
+
+class Conversation:
+    def __init__(self, peer: Peer, store: AccountStore, feeds: Feeds, settings: Settings) -> None:
+        self.link = Link(store.state, peer.wake)
+        self.ended = asyncio.Event()
+        self._peer = peer
+        self._store = store
+        self._most_unsent = settings.limits.client_buffer_mb * MEGABYTE
+        self._session = Session(store, Clock())
+        self._desk = Desk(self._session, store, self.link)
+        self._market = Market(self._session, self.link, feeds, settings, peer.wake)
+        self._stop_by: float | None = None
+
+    @property
+    def is_ending(self) -> bool:
+        return self._peer.has_finished or self._session.has_ended
+
+    @property
+    def _unsent(self) -> int:
+        return self._peer.transport.get_write_buffer_size() + len(self._session.held)
+
+    def stop(self) -> None:
+        self._stop_by = time.monotonic() + DRAIN_S
+        self._peer.wake()
+
+    async def run(self, logon: Logon) -> None:
+        session, peer = self._session, self._peer
+        with self._store.transaction():
+            handlers = {**self._desk.handlers, MsgType.MarketDataRequest: self._market.request}
+            session.log_on(logon, handlers)
+            self._desk.recover()
+        self._flush()
+        while not (session.has_ended or peer.is_lost):
+            with self._store.transaction():
+                has_more = self._take_turn()
+            self._flush()
+            if has_more or session.has_ended:
+                await asyncio.sleep(0)
+            elif self._has_left():
+                return
+            else:
+                await peer.wait(TICK_S)
+
+    async def close(self) -> None:
+        self._session.has_ended = True
+        self._market.close()
+        await self.link.close(DRAIN_S)
+
+    def _flush(self) -> None:
+        self._peer.write(bytes(self._session.outgoing))
+        self._session.outgoing.clear()
+        self.link.flush()
+
+    def _has_left(self) -> bool:
+        return self._peer.has_finished and not self.link.in_flight
+
+    def _take_turn(self) -> bool:
+        """True if there may be more to do at once."""
+        session, deadline = self._session, time.monotonic() + TURN_S
+        if why := self._reason_to_end():
+            session.log_out(why)
+        session.tick()
+        while not session.has_ended:
+            if not self._step():
+                return False
+            if time.monotonic() > deadline:
+                break
+        return True
+
+    def _reason_to_end(self) -> str | None:
+        if self._stop_by and (self.link.is_idle or time.monotonic() > self._stop_by):
+            return "the venue is stopping"
+        if self._unsent > self._most_unsent:
+            return "the client is not reading: see `limits.client_buffer_mb`"
+        return self.link.failure
+
+    def _step(self) -> bool:
+        reported = self.link.step()
+        if self._peer.is_behind:  # a resend can wait, and depth is conflated meanwhile
+            return self._read() | reported
+        if self._session.is_resending:
+            self._session.resend_some()
+            return True
+        return self._market.step() | self._read() | reported
+
+    def _read(self) -> bool:
+        """As at the gateway, a client that does not read its reports is not read from either."""
+        if self._session.is_resending or self._unsent > self._most_unsent / 16:
+            return False
+        try:
+            message = self._peer.peek()
+        except TooLarge as error:
+            self._session.log_out(str(error))
+            return False
+        if message is None or self._stop_by:
+            return False
+        most = 1 if message.type in _IN_ORDER else MAX_IN_FLIGHT
+        if self._desk.is_recovering or self.link.in_flight >= most:
+            self._session.excuse_silence()
+            return False
+        self._peer.take()
+        self._session.receive(message)
+        return True

@@ -1,0 +1,202 @@
+"""A session's order requests: each is written down, then sent to the venue, and never sent again.
+
+Every handler reads all of its fields before it changes anything, as reading can raise `Invalid`.
+"""
+
+import functools
+from collections.abc import Awaitable, Callable
+
+from exchange._async import AsyncClient
+from exchange.bridges.fix.link import Link
+from exchange.bridges.fix.orders import SIDES, FixOrder, MassCancel, Request, Terms, read_symbol
+from exchange.bridges.fix.reports import Reporter, order_refusal
+from exchange.bridges.fix.session import Handlers, Session
+from exchange.bridges.fix.store import AccountStore, Use
+from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
+from exchange.bridges.fix.wire import Message
+from exchange_protocol.codes import Reason
+from exchange_protocol.errors import Rejected
+from exchange_protocol.results import Order, Report
+
+ONE_SYMBOL, ALL_ORDERS = "1", "7"  # MassCancelRequestType
+RESTATE_BATCH = 32
+
+_DUPLICATE = Rejected(Reason.DUPLICATE_ORDER_ID, "that ClOrdID has already been used")
+_UNKNOWN = Rejected(Reason.UNKNOWN_ORDER, "the account has no such order in that symbol")
+_NOT_APPLIED = Rejected(Reason.NONE, "the session broke off, and the venue never took this order")
+_UNANSWERED = Rejected(
+    Reason.NONE, "the session broke off before this was answered: send it again if it still applies"
+)
+
+
+def _is_resent(message: Message) -> bool:
+    return message.flag(Tag.PossDupFlag) or message.flag(Tag.PossResend)
+
+
+class Desk:
+    def __init__(self, session: Session, store: AccountStore, link: Link) -> None:
+        self.is_recovering = True
+        self._store = store
+        self._link = link
+        self._reporter = Reporter(session, store)
+        self._gaps = 0
+        link.on_report = self._on_report
+
+    @property
+    def handlers(self) -> Handlers:
+        return {
+            MsgType.NewOrderSingle: self._new,
+            MsgType.OrderCancelRequest: self._change,
+            MsgType.OrderCancelReplaceRequest: self._change,
+            MsgType.OrderStatusRequest: self._status,
+            MsgType.OrderMassCancelRequest: self._mass_cancel,
+        }
+
+    def recover(self) -> None:
+        """Settle what the last connection left unanswered. Take no request until that is done."""
+        if self._store.doubtful_orders(1):
+            self._reconcile()
+        self._link.call(AsyncClient.sync, lambda _: self._refuse_the_unanswered())
+
+    def _refuse_the_unanswered(self) -> None:
+        for order in self._store.waiting_orders():
+            for request in order.requests[:]:
+                if request.kind != "new":
+                    self._reporter.refuse(order, request, _UNANSWERED)
+                elif not order.in_doubt:
+                    self._reporter.refuse(order, request, _NOT_APPLIED)
+        for mass_cancel in self._store.state.mass_cancels[:]:
+            self._end_mass_cancel(mass_cancel, _UNANSWERED)
+        self.is_recovering = False
+
+    def _on_report(self, report: Report) -> None:
+        if report.type == "gap":
+            self._store.doubt_live_orders()
+            self._reconcile()
+        else:
+            self._reporter.report(report)
+
+    def _reconcile(self) -> None:
+        """Any report that comes meanwhile clears its order's doubt, so the list is never stale."""
+        self._gaps = gap = self._gaps + 1
+
+        def restate(live: dict[tuple[str, int], Order]) -> None:
+            if gap == self._gaps and (orders := self._store.doubtful_orders(RESTATE_BATCH)):
+                for order in orders:
+                    self._reporter.restate(order, live.get((order.symbol, order.id)))
+                self._link.later(functools.partial(restate, live))
+
+        def listed(orders: list[Order] | Rejected) -> None:
+            if not isinstance(orders, Rejected):
+                restate({(order.symbol, order.id): order for order in orders})
+
+        self._link.call(AsyncClient.open_orders, listed)
+
+    def _earlier_use(self, message: Message) -> Use | None:
+        """A reset of the sequence numbers frees the ClOrdIDs of orders that have ended."""
+        is_resent, use = _is_resent(message), self._store.find(message.text(Tag.ClOrdID))
+        counts = use and (is_resent or use.is_recent or (use.order and use.order.is_live))
+        return use if counts else None
+
+    def _new(self, message: Message) -> None:
+        name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
+        label, terms = message.optional(Tag.Account), Terms(message)
+        order = FixOrder(read_symbol(message), self._store.next_id, side, name, label=label)
+        if earlier := self._earlier_use(message):
+            if earlier.order is None:
+                self._reporter.reject_order(order, _DUPLICATE)
+            elif _is_resent(message):
+                self._reporter.execution(earlier.order, ExecType.STATUS)
+            else:  # the standard has this carry the state of the first order, which lives on
+                refusal = order_refusal(_DUPLICATE)
+                self._reporter.execution(earlier.order, ExecType.REJECTED, refusal, name=name)
+            return
+        self._store.use(name, order)
+        try:
+            instructions = terms.enter(order)
+        except Rejected as why:
+            self._reporter.reject_order(order, why)
+            self._store.put(order)
+            return
+        arguments = order.symbol, SIDES[side], order.quantity, order.price
+        self._send(order, Request("new", name), lambda c: c.submit(*arguments, **instructions))
+
+    def _change(self, message: Message) -> None:
+        is_cancel = message.type == MsgType.OrderCancelRequest
+        name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
+        order, named = self._named(message, Tag.OrigClOrdID), message.optional(Tag.OrigClOrdID)
+        terms = None if is_cancel else Terms(message)
+        request = Request("cancel" if is_cancel else "replace", name)
+        if earlier := self._earlier_use(message):
+            if earlier.order and _is_resent(message):
+                self._reporter.execution(earlier.order, ExecType.STATUS)
+            else:
+                self._reporter.reject_change(request, order, _DUPLICATE, named)
+            return
+        self._store.use(name, order)
+        try:
+            if not (order and order.is_live):
+                raise Rejected(_UNKNOWN.reason, _UNKNOWN.message)
+            if SIDES[side] != SIDES[order.side]:
+                raise Rejected(Reason.BAD_COMMAND, f"the order's Side is {order.side}")
+            key = order.id, order.symbol
+            if terms:
+                request, changes = terms.replace(order, name)
+                self._send(order, request, lambda client: client.modify(*key, **changes))
+            else:
+                self._send(order, request, lambda client: client.cancel(*key))
+        except Rejected as why:
+            self._reporter.reject_change(request, order, why, named)
+
+    def _status(self, message: Message) -> None:
+        side, order = message.choice(Tag.Side, SIDES), self._named(message, Tag.ClOrdID)
+        details = [] if order else order_refusal(_UNKNOWN)
+        details.append((Tag.OrdStatusReqID, message.optional(Tag.OrdStatusReqID)))
+        name = message.optional(Tag.ClOrdID)
+        unknown = FixOrder(read_symbol(message), 0, side, name, OrdStatus.REJECTED)
+        self._reporter.execution(order or unknown, ExecType.STATUS, details)
+
+    def _named(self, message: Message, tag: Tag) -> FixOrder | None:
+        """By any ClOrdID of its chain, or else by its OrderID."""
+        symbol, order_id = read_symbol(message), message.optional(Tag.OrderID)
+        use = self._store.find(message.text(tag)) if tag in message or not order_id else None
+        if use and use.order:
+            return use.order if use.order.symbol == symbol else None
+        return self._store.order(symbol, order_id) if order_id else None
+
+    def _send(
+        self, order: FixOrder, request: Request, start: Callable[[AsyncClient], Awaitable[Order]]
+    ) -> None:
+        def then(outcome: Order | Rejected) -> None:
+            """What the client itself refused has had no report."""
+            now = self._store.order(order.symbol, order.id)
+            if now and request in now.requests:
+                why = outcome if isinstance(outcome, Rejected) else _UNANSWERED
+                self._reporter.refuse(now, request, why)
+
+        order.requests.append(request)
+        self._store.put(order)
+        self._link.call(start, then)
+
+    def _mass_cancel(self, message: Message) -> None:
+        scope = message.choice(Tag.MassCancelRequestType, list("1234567"))
+        symbol = read_symbol(message) if scope == ONE_SYMBOL else None
+        side = message.choice(Tag.Side, SIDES) if Tag.Side in message else None
+        request = MassCancel(self._store.next_id, message.text(Tag.ClOrdID), scope, symbol, side)
+        if self._earlier_use(message):
+            self._reporter.mass_cancel(request, _DUPLICATE)
+            return
+        self._store.use(request.name, None)
+        if scope not in (ONE_SYMBOL, ALL_ORDERS):
+            complaint = "MassCancelRequestType takes 1 (a symbol) or 7 (all orders)"
+            self._reporter.mass_cancel(request, Rejected(Reason.BAD_COMMAND, complaint))
+            return
+        self._store.state.mass_cancels.append(request)
+        self._link.call(
+            lambda client: client.cancel_all(symbol, SIDES.get(side or "")),
+            functools.partial(self._end_mass_cancel, request),
+        )
+
+    def _end_mass_cancel(self, request: MassCancel, outcome: int | Rejected) -> None:
+        self._store.state.mass_cancels.remove(request)
+        self._reporter.mass_cancel(request, outcome)

@@ -1,0 +1,133 @@
+"""Accepts connections, and takes each as far as its Logon."""
+
+import asyncio
+import contextlib
+import sys
+import time
+import traceback
+from collections.abc import AsyncIterator
+
+from exchange._async import AsyncClient
+from exchange.bridges.context import Context
+from exchange.bridges.fix.conversation import DRAIN_S, TICK_S, Conversation
+from exchange.bridges.fix.feeds import Feeds
+from exchange.bridges.fix.peer import LINGER_S, Peer
+from exchange.bridges.fix.session import Logon, read_logon, refusal
+from exchange.bridges.fix.store import AccountStore, Store
+from exchange.bridges.fix.wire import Invalid, Message, TooLarge
+from exchange_protocol.errors import BadInput, ExchangeError, StorageError
+
+LINES_PER_SECOND = 10  # of the log, and none of them twice
+
+
+@contextlib.asynccontextmanager
+async def fix_door(context: Context) -> AsyncIterator[None]:
+    with contextlib.closing(Store(context.folder, context.settings.fsync)) as store:
+        acceptor = _Acceptor(context, store)
+        server = await asyncio.get_running_loop().create_server(
+            lambda: Peer(acceptor.greet), sock=context.fix, backlog=1024
+        )
+        try:
+            yield
+        finally:
+            server.close()
+            await acceptor.stop()
+
+
+def _utf8(value: str) -> str:
+    try:
+        return value.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        raise BadInput("SenderCompID and Password must be UTF-8") from None
+
+
+class _Acceptor:
+    def __init__(self, context: Context, store: Store) -> None:
+        self._context = context
+        self._limits = context.settings.limits
+        self._store = store
+        self._feeds = Feeds(context.venue)
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._by_account: dict[str, Conversation] = {}
+        self._second = 0
+        self._said: set[str] = set()
+
+    def greet(self, peer: Peer) -> None:
+        if len(self._tasks) >= (most := self._limits.connections):
+            self._say(f"FIX has its {most} connections: raise `limits.connections`")
+            peer.transport.abort()
+            return
+        task = asyncio.create_task(self._serve(peer))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def stop(self) -> None:
+        for conversation in self._by_account.values():
+            conversation.stop()
+        if self._by_account:
+            await asyncio.wait(self._tasks, timeout=DRAIN_S + LINGER_S)
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _serve(self, peer: Peer) -> None:
+        try:
+            async with contextlib.AsyncExitStack() as held:
+                if admitted := await self._admit(peer, held):
+                    conversation, logon = admitted
+                    await conversation.run(logon)
+        except asyncio.CancelledError:
+            peer.transport.abort()
+            raise
+        except StorageError as error:
+            self._say(f"a FIX session was dropped: {error}")
+        except Exception:  # its transaction was rolled back, and the other sessions can go on
+            traceback.print_exc()
+        await peer.close()
+
+    async def _admit(
+        self, peer: Peer, held: contextlib.AsyncExitStack
+    ) -> tuple[Conversation, Logon] | None:
+        first: Message | None = None
+        try:
+            async with asyncio.timeout(self._limits.login_seconds):
+                while (first := peer.peek()) is None:
+                    if peer.has_finished:
+                        return None
+                    await peer.wait(TICK_S)
+            peer.take()
+            logon = read_logon(first, time.time())
+            return await self._open(peer, logon, held), logon
+        except (ExchangeError, Invalid, TooLarge, TimeoutError) as error:
+            why = str(error) or f"none came within {self._limits.login_seconds:g} s"
+        self._say(f"a FIX Logon was refused: {why}")
+        peer.write(refusal(first, why, time.time()) if first else b"")
+        return None
+
+    async def _open(
+        self, peer: Peer, logon: Logon, held: contextlib.AsyncExitStack
+    ) -> Conversation:
+        venue, account, token = self._context.venue, _utf8(logon.comp_id), _utf8(logon.token)
+        # The gateway judges the token before anything of the account's is read, held or stored.
+        async with AsyncClient(venue, account, token=token, missed_reports=False):
+            pass
+        while earlier := self._by_account.get(account):
+            if not earlier.is_ending:
+                raise BadInput(f"account {account!r} already has a FIX session")
+            await earlier.ended.wait()
+        store = AccountStore(self._store, account)
+        conversation = Conversation(peer, store, self._feeds, self._context.settings)
+        self._by_account[account] = conversation
+        held.callback(conversation.ended.set)
+        held.callback(self._by_account.pop, account)
+        held.push_async_callback(conversation.close)
+        await conversation.link.open(venue, account, token, logon.cancel_on_disconnect)
+        return conversation
+
+    def _say(self, line: str) -> None:
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._said = second, set()
+        if line not in self._said and len(self._said) < LINES_PER_SECOND:
+            self._said.add(line)
+            with contextlib.suppress(OSError):
+                print(f"exchange: {line}", file=sys.stderr, flush=True)

@@ -1,0 +1,117 @@
+"""A session's own connection to the venue: an ordinary client, and a queue of what it has heard."""
+
+import asyncio
+import functools
+from collections import deque
+from collections.abc import Awaitable, Callable, KeysView
+from typing import Any, TypeAlias, TypeVar
+
+from exchange._async import AsyncClient
+from exchange.bridges.fix.store import State
+from exchange_protocol.errors import ExchangeError, Rejected
+from exchange_protocol.results import Report
+
+Result = TypeVar("Result")
+Step: TypeAlias = Callable[[], None]
+
+MAX_IN_FLIGHT = 256
+MAX_UNREAD = 262_144
+TIMEOUT_S = 30.0
+# The gateway drops an account's old connection when a new one has its session id, so nothing that
+# a dead bridge sent can follow our SYNC. Other clients' ids are odd.
+SESSION_ID = 0xF1C5_0044
+
+
+class Link:
+    """Reports and the outcomes of calls are taken one `step` at a time, in the order they came."""
+
+    def __init__(self, state: State, wake: Callable[[], None]) -> None:
+        self.on_report: Callable[[Report], None] = lambda report: None
+        self.in_flight = 0  # calls whose outcome has not been taken
+        self.failure: str | None = None
+        self._state = state
+        self._wake = wake
+        self._client: AsyncClient | None = None
+        self._unsent: list[tuple[Callable[[AsyncClient], Awaitable[Any]], Any]] = []
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._unread: deque[tuple[tuple[int, int], Step]] = deque()
+
+    async def open(self, venue: str, account: str, token: str, cancel_on_disconnect: bool) -> None:
+        self._client = client = AsyncClient(
+            venue,
+            account,
+            token=token,
+            timeout=TIMEOUT_S,
+            cancel_on_disconnect=cancel_on_disconnect,
+            missed_reports=False,  # a first session starts from now, and later ones resume
+            resume=self._state.checkpoint,
+            on_report=lambda report: self.later(functools.partial(self.on_report, report)),
+        )
+        client._trading._id = SESSION_ID
+        await client.connect()
+
+    async def close(self, patience_s: float) -> None:
+        """Let the commands under way arrive. Their reports wait at the venue for the next Logon."""
+        try:
+            if self._tasks:
+                await asyncio.wait(self._tasks, timeout=patience_s)
+        finally:
+            if self._client:
+                await self._client.close()
+
+    def call(
+        self,
+        start: Callable[[AsyncClient], Awaitable[Result]],
+        then: Callable[[Result | Rejected], None],
+    ) -> None:
+        """Make a call at the next `flush`. If its outcome cannot be known, the link fails."""
+        self.in_flight += 1
+        self._unsent.append((start, then))
+
+    def flush(self) -> None:
+        for start, then in self._unsent:
+            task = asyncio.create_task(self._run(start, then))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        self._unsent.clear()
+
+    def later(self, step: Step) -> None:
+        assert self._client
+        if len(self._unread) >= MAX_UNREAD:
+            self.failure = f"the session fell {MAX_UNREAD:,} reports behind"
+        if not self.failure:
+            self._unread.append((self._client.checkpoint, step))
+        self._wake()
+
+    @property
+    def symbols(self) -> KeysView[str]:
+        assert self._client
+        return self._client.instruments.keys()
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.in_flight or self._unread)
+
+    def step(self) -> bool:
+        """False if there was nothing to do."""
+        if not self._unread:
+            return False
+        self._state.checkpoint, step = self._unread.popleft()
+        step()
+        return True
+
+    async def _run(
+        self, start: Callable[[AsyncClient], Awaitable[Any]], then: Callable[[Any], None]
+    ) -> None:
+        def finish() -> None:
+            self.in_flight -= 1
+            then(outcome)
+
+        assert self._client
+        try:
+            outcome = await start(self._client)
+        except Rejected as refusal:
+            outcome = refusal
+        except ExchangeError:
+            self.failure = "the venue did not answer: log on again to learn where your orders stand"
+        self.later(finish)

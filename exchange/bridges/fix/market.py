@@ -1,0 +1,240 @@
+"""A session's MarketDataRequests. Depth is conflated for a slow client; trades are not."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from exchange._async import AsyncClient
+from exchange.bridges.fix.feeds import Feeds
+from exchange.bridges.fix.link import Link
+from exchange.bridges.fix.orders import listed_form
+from exchange.bridges.fix.session import Session
+from exchange.bridges.fix.tags import MsgType, Tag
+from exchange.bridges.fix.wire import Field, Message, timestamp
+from exchange_protocol.errors import Rejected
+from exchange_protocol.events import DepthUpdate, Event, Gap, Trade
+from exchange_protocol.results import Depth, Level
+from exchange_protocol.settings import Settings
+
+MAX_WATCHES = 1024  # symbols, summed over a session's subscriptions
+MAX_UNSENT_TRADES = 65_536  # of a session
+TRADES_PER_MESSAGE = 50
+
+SNAPSHOT, SUBSCRIBE, UNSUBSCRIBE = "0", "1", "2"
+BID, OFFER, TRADE = "0", "1", "2"
+NEW, CHANGE, DELETE = 0, 1, 2
+# MDReqRejReason
+UNKNOWN_SYMBOL, DUPLICATE_ID, BANDWIDTH = 0, 1, 2
+BAD_REQUEST_TYPE, BAD_DEPTH, BAD_UPDATE_TYPE, NOT_AGGREGATED, BAD_ENTRY_TYPE = 4, 5, 6, 7, 8
+
+Entry = list[Field]
+
+
+class _Refused(Exception):
+    """With an MDReqRejReason, or None, and a text."""
+
+
+class _Wanted(NamedTuple):
+    id: str
+    types: frozenset[str]
+    levels: int
+    is_incremental: bool
+
+    def sides(self, depth: Depth | DepthUpdate) -> dict[str, list[Level]]:
+        both = (BID, depth.bids), (OFFER, depth.asks)
+        return {side: levels[: self.levels] for side, levels in both if side in self.types}
+
+
+def _level(side: str, level: Level, symbol: str | None = None) -> Entry:
+    return [
+        (Tag.MDEntryType, side),
+        (Tag.Symbol, symbol),
+        (Tag.MDEntryPx, level.price),
+        (Tag.MDEntrySize, level.quantity or None),
+        (Tag.NumberOfOrders, level.orders or None),
+    ]
+
+
+def _trade(trade: Trade, symbol: str | None = None) -> Entry:
+    date, time = timestamp(trade.time_ns / 1e9).split("-")
+    entry = _level(TRADE, Level(trade.price, trade.quantity, 0), symbol)
+    return [*entry, (Tag.MDEntryDate, date), (Tag.MDEntryTime, time)]
+
+
+def _changes(side: str, old: list[Level], new: list[Level], symbol: str) -> Iterator[Entry]:
+    before, after = ({level.price: level for level in levels} for levels in (old, new))
+    for price in before:
+        if price not in after:
+            yield [(Tag.MDUpdateAction, DELETE), *_level(side, Level(price, 0, 0), symbol)]
+    for price, level in after.items():
+        if level != before.get(price):
+            action = CHANGE if price in before else NEW
+            yield [(Tag.MDUpdateAction, action), *_level(side, level, symbol)]
+
+
+class _Watch:
+    """One symbol of one subscription: what has come from the feed, and what the client has."""
+
+    def __init__(self, market: "Market", wanted: _Wanted, symbol: str) -> None:
+        self.wanted = wanted
+        self.symbol = symbol
+        self.depth: DepthUpdate | None = None
+        self.trades: deque[Trade] = deque()
+        self.shown: dict[str, list[Level]] | None = None
+        self.failure: _Refused | None = None
+        self._market = market
+
+    def offer(self, event: Event) -> None:
+        if isinstance(event, DepthUpdate):
+            self.depth = event
+        elif TRADE not in self.wanted.types or self.failure:
+            return
+        elif isinstance(event, Gap) or self._market.unsent_trades >= MAX_UNSENT_TRADES:
+            self.failure = _Refused(BANDWIDTH, "trades were missed: subscribe again")
+        elif isinstance(event, Trade):
+            self.trades.append(event)
+            self._market.unsent_trades += 1
+        self._market.notice(self)
+
+    def fail(self, why: str) -> None:
+        self.failure = _Refused(None, why)
+        self._market.notice(self)
+
+
+class Market:
+    def __init__(
+        self,
+        session: Session,
+        link: Link,
+        feeds: Feeds,
+        settings: Settings,
+        wake: Callable[[], None],
+    ) -> None:
+        self.unsent_trades = 0
+        self._session = session
+        self._link = link
+        self._feeds = feeds
+        self._settings = settings
+        self._wake = wake
+        self._subscriptions: dict[str, list[_Watch]] = {}
+        self._due: dict[_Watch, None] = {}  # in order of arrival
+
+    def request(self, message: Message) -> None:
+        request_id = message.text(Tag.MDReqID)
+        try:
+            self._serve(message, request_id)
+        except _Refused as refusal:
+            self._reject(request_id, refusal)
+
+    def notice(self, watch: _Watch) -> None:
+        self._due[watch] = None
+        self._wake()
+
+    def step(self) -> bool:
+        """Send one update. False if none was due."""
+        if not self._due:
+            return False
+        watch = next(iter(self._due))
+        del self._due[watch]
+        if watch.failure:
+            self._end(watch.wanted.id)
+            self._reject(watch.wanted.id, watch.failure)
+        elif watch.depth:
+            self._update(watch, watch.wanted.sides(watch.depth))
+            if watch.trades:
+                self._due[watch] = None
+        return True
+
+    def close(self) -> None:
+        for request_id in list(self._subscriptions):
+            self._end(request_id)
+
+    def _serve(self, message: Message, request_id: str) -> None:
+        action = message.text(Tag.SubscriptionRequestType)
+        if action == UNSUBSCRIBE:
+            if request_id not in self._subscriptions:
+                raise _Refused(None, "no subscription has that MDReqID")
+            self._end(request_id)
+            return
+        wanted = self._read_wanted(message, request_id, action)
+        symbols = dict.fromkeys(map(listed_form, message.group(Tag.NoRelatedSym, Tag.Symbol)))
+        for symbol in sorted(symbols.keys() - self._link.symbols):
+            raise _Refused(UNKNOWN_SYMBOL, f"the venue does not list {symbol!a}")
+        if request_id in self._subscriptions:
+            raise _Refused(DUPLICATE_ID, "a subscription already has that MDReqID")
+        if action == SNAPSHOT:
+            for symbol in symbols:
+                ask = functools.partial(AsyncClient.depth, symbol=symbol, levels=wanted.levels)
+                self._link.call(ask, functools.partial(self._snapshot, wanted, symbol))
+            return
+        if sum(map(len, self._subscriptions.values())) + len(symbols) > MAX_WATCHES:
+            raise _Refused(BANDWIDTH, f"a session can subscribe to {MAX_WATCHES:,} symbols in all")
+        self._subscriptions[request_id] = [_Watch(self, wanted, symbol) for symbol in symbols]
+        for watch in self._subscriptions[request_id]:
+            self._feeds.add(watch.symbol, watch)
+
+    def _read_wanted(self, message: Message, request_id: str, action: str) -> _Wanted:
+        levels, most = message.whole(Tag.MarketDepth), self._settings.depth_levels
+        types = frozenset(message.group(Tag.NoMDEntryTypes, Tag.MDEntryType))
+        update_type = message.optional(Tag.MDUpdateType) or "0"
+        if action not in (SNAPSHOT, SUBSCRIBE):
+            raise _Refused(BAD_REQUEST_TYPE, "SubscriptionRequestType takes 0, 1 or 2")
+        if levels > most:
+            raise _Refused(BAD_DEPTH, f"the feed has {most} levels: raise its `depth_levels`")
+        if update_type not in ("0", "1"):
+            raise _Refused(BAD_UPDATE_TYPE, "MDUpdateType takes 0 (full) or 1 (incremental)")
+        if message.optional(Tag.AggregatedBook) == "N":
+            raise _Refused(NOT_AGGREGATED, "the book comes by price level, not order by order")
+        if not types <= {BID, OFFER, TRADE}:
+            raise _Refused(BAD_ENTRY_TYPE, "MDEntryType takes 0 (bid), 1 (offer) or 2 (trade)")
+        if action == SNAPSHOT and types == {TRADE}:
+            raise _Refused(BAD_ENTRY_TYPE, "trades come only with a subscription")
+        return _Wanted(request_id, types, levels or most, update_type == "1")
+
+    def _snapshot(self, wanted: _Wanted, symbol: str, depth: Depth | Rejected) -> None:
+        if isinstance(depth, Rejected):
+            self._reject(wanted.id, _Refused(None, str(depth)))
+        else:
+            self._send_whole(wanted, symbol, wanted.sides(depth), [])
+
+    def _update(self, watch: _Watch, sides: dict[str, list[Level]]) -> None:
+        wanted, symbol, shown = watch.wanted, watch.symbol, watch.shown
+        count = 0 if shown is None else min(len(watch.trades), TRADES_PER_MESSAGE)
+        trades = [watch.trades.popleft() for _ in range(count)]
+        self.unsent_trades -= count
+        watch.shown = sides
+        if sides == shown and not trades:
+            return
+        if shown is None or not wanted.is_incremental:
+            self._send_whole(wanted, symbol, sides, trades)
+            return
+        entries: list[Entry] = [[(Tag.MDUpdateAction, NEW), *_trade(t, symbol)] for t in trades]
+        for side, levels in sides.items():
+            entries += _changes(side, shown[side], levels, symbol)
+        self._send(MsgType.MarketDataIncrementalRefresh, wanted, None, entries)
+
+    def _send_whole(
+        self, wanted: _Wanted, symbol: str, sides: dict[str, list[Level]], trades: list[Trade]
+    ) -> None:
+        entries = [_level(side, level) for side, levels in sides.items() for level in levels]
+        entries += map(_trade, trades)
+        self._send(MsgType.MarketDataSnapshotFullRefresh, wanted, symbol, entries)
+
+    def _send(
+        self, kind: MsgType, wanted: _Wanted, symbol: str | None, entries: list[Entry]
+    ) -> None:
+        head: Entry = [(Tag.MDReqID, wanted.id), (Tag.Symbol, symbol)]
+        head.append((Tag.NoMDEntries, len(entries)))
+        self._session.send(kind, [field for entry in (head, *entries) for field in entry])
+
+    def _reject(self, request_id: str, refusal: _Refused) -> None:
+        tags = Tag.MDReqID, Tag.MDReqRejReason, Tag.Text
+        fields = zip(tags, (request_id, *refusal.args), strict=True)
+        self._session.send(MsgType.MarketDataRequestReject, fields)
+
+    def _end(self, request_id: str) -> None:
+        for watch in self._subscriptions.pop(request_id):
+            self._feeds.remove(watch.symbol, watch)
+            self._due.pop(watch, None)
+            self.unsent_trades -= len(watch.trades)

@@ -1,0 +1,96 @@
+"""One client's socket: bounded reading, and a way to sleep until something happens."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from typing import cast
+
+from exchange.bridges.fix.wire import MAX_BODY, Framer, Message
+
+READ_AHEAD = 2 * MAX_BODY
+LINGER_S = 1.0
+
+
+class Peer(asyncio.BufferedProtocol):
+    def __init__(self, on_connect: Callable[["Peer"], None]) -> None:
+        self.has_finished = False  # it will send no more
+        self.is_lost = False
+        self.is_behind = False  # it is not reading what we send
+        self._on_connect = on_connect
+        self._framer = Framer()
+        self._chunk = bytearray(MAX_BODY)
+        self._next: Message | None = None
+        self._news = asyncio.Event()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        with contextlib.suppress(OSError):
+            connection = transport.get_extra_info("socket")
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        self._on_connect(self)
+
+    def get_buffer(self, sizehint: int) -> bytearray:
+        return self._chunk
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._framer.buffer += self._chunk[:nbytes]
+        if len(self._framer.buffer) > READ_AHEAD:
+            self.transport.pause_reading()
+        self.wake()
+
+    def eof_received(self) -> bool:
+        self.has_finished = True
+        self.wake()
+        return True  # what it has already sent still gets its answers
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.has_finished = self.is_lost = True
+        self.wake()
+
+    def pause_writing(self) -> None:
+        self.is_behind = True
+
+    def resume_writing(self) -> None:
+        self.is_behind = False
+        self.wake()
+
+    def wake(self) -> None:
+        self._news.set()
+
+    async def wait(self, seconds: float) -> None:
+        self._news.clear()
+        timer = asyncio.get_running_loop().call_later(seconds, self.wake)
+        try:
+            await self._news.wait()
+        finally:
+            timer.cancel()
+
+    def peek(self) -> Message | None:
+        """The next message, which stays next until it is taken. Raises `TooLarge`."""
+        if self._next is None:
+            self._next = self._framer.next_message()
+            if len(self._framer.buffer) <= READ_AHEAD:
+                self.transport.resume_reading()
+        return self._next
+
+    def take(self) -> None:
+        self._next = None
+
+    def write(self, data: bytes) -> None:
+        if data and not self.transport.is_closing():
+            self.transport.write(data)
+
+    async def close(self) -> None:
+        """Closing with input unread would reset the connection, and could destroy our Logout."""
+        try:
+            with contextlib.suppress(OSError):  # a timeout is one
+                self.transport.write_eof()
+                async with asyncio.timeout(LINGER_S):
+                    while not self.has_finished or self.transport.get_write_buffer_size():
+                        self._framer.buffer.clear()
+                        self.transport.resume_reading()
+                        await self.wait(LINGER_S / 10)
+        finally:
+            self.transport.abort()

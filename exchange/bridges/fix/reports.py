@@ -1,0 +1,196 @@
+"""From the venue's reports to ExecutionReports, and the answers to requests that it refused.
+
+An order's commands go through one matcher in the order they were sent, so a report that answers
+one answers the oldest. That needs nothing but the store, and so holds across a crash.
+"""
+
+from collections.abc import Iterable
+
+from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
+from exchange.bridges.fix.session import Session
+from exchange.bridges.fix.store import AccountStore
+from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
+from exchange.bridges.fix.wire import Field, timestamp
+from exchange_protocol.codes import EXPLANATIONS, Reason
+from exchange_protocol.errors import Rejected
+from exchange_protocol.results import Order, Report
+
+NO_ORDER = "NONE"
+OTHER = 99
+TOO_LATE = 0  # CxlRejReason
+BY_THE_EXCHANGE = 8  # ExecRestatementReason
+
+_ORDER_REJECT_REASONS = {
+    Reason.UNKNOWN_SYMBOL: 1,
+    Reason.HALTED: 2,
+    Reason.CLOSED: 2,
+    Reason.OPEN_ORDER_LIMIT: 3,
+    Reason.ORDER_SIZE_LIMIT: 3,
+    Reason.ORDER_VALUE_LIMIT: 3,
+    Reason.POSITION_LIMIT: 3,
+    Reason.VOLUME_LIMIT: 3,
+    Reason.RATE_LIMIT: 3,
+    Reason.UNKNOWN_ORDER: 5,
+    Reason.DUPLICATE_ORDER_ID: 6,
+    Reason.BAD_COMMAND: 11,
+    Reason.CONFLICTING_INSTRUCTIONS: 11,
+    Reason.BAD_QUANTITY: 13,
+    Reason.BAD_DISPLAY: 13,
+}
+_CANCEL_REJECT_REASONS = {Reason.UNKNOWN_ORDER: 1, Reason.DUPLICATE_ORDER_ID: 6}
+_MASS_CANCEL_REJECT_REASONS = {Reason.BAD_COMMAND: 0, Reason.UNKNOWN_SYMBOL: 1}
+
+
+def order_refusal(why: Rejected) -> list[Field]:
+    return [(Tag.OrdRejReason, _ORDER_REJECT_REASONS.get(why.reason, OTHER)), (Tag.Text, str(why))]
+
+
+def _answers(report: Report, request: Request) -> bool:
+    """False for what the market did to the order, or another connection of the account."""
+    if request.kind == "new" or report.type == "rejected":
+        return True
+    if report.type == "canceled" and report.reason == Reason.REQUESTED:
+        return request.kind == "cancel" or request.quantity <= report.filled
+    terms = report.price, report.filled + report.remaining
+    return report.type == "modified" and terms == (request.price, request.quantity)
+
+
+class Reporter:
+    def __init__(self, session: Session, store: AccountStore) -> None:
+        self._session = session
+        self._store = store
+
+    def execution(
+        self,
+        order: FixOrder,
+        kind: ExecType,
+        details: Iterable[Field] = (),
+        time_ns: int = 0,
+        name: str | None = None,
+    ) -> None:
+        state = self._store.state
+        state.executions += 1
+        exec_id = 0 if kind == ExecType.STATUS else f"{state.first_id}-{state.executions}"
+        fields: list[Field] = [
+            (Tag.OrderID, NO_ORDER if order.status == OrdStatus.REJECTED else order.id),
+            (Tag.ClOrdID, name or order.name),
+            (Tag.ExecID, exec_id),
+            (Tag.ExecType, kind),
+            (Tag.ExecRestatementReason, BY_THE_EXCHANGE if kind == ExecType.RESTATED else None),
+            *order.describe(),
+            (Tag.TransactTime, timestamp(time_ns / 1e9 or self._session.clock.utc())),
+            *details,
+        ]
+        self._session.send(MsgType.ExecutionReport, fields)
+
+    def reject_order(self, order: FixOrder, why: Rejected) -> None:
+        order.status, order.remaining, order.in_doubt = OrdStatus.REJECTED, 0, False
+        self.execution(order, ExecType.REJECTED, order_refusal(why))
+
+    def reject_change(
+        self, request: Request, order: FixOrder | None, why: Rejected, named: str | None = None
+    ) -> None:
+        """`named` is the OrigClOrdID that was sent, for when the order has no ClOrdID to give."""
+        code, text = _CANCEL_REJECT_REASONS.get(why.reason, OTHER), str(why)
+        if order and not order.is_live and why.reason == Reason.UNKNOWN_ORDER:
+            code, text = TOO_LATE, f"too late: the order is {order.status.name.lower()}"
+        fields: list[Field] = [
+            (Tag.OrderID, order.id if order and order.status != OrdStatus.REJECTED else NO_ORDER),
+            (Tag.ClOrdID, request.name),
+            (Tag.OrigClOrdID, (order and order.name) or named or NO_ORDER),
+            (Tag.OrdStatus, order.status if order else OrdStatus.REJECTED),
+            (Tag.CxlRejResponseTo, 1 if request.kind == "cancel" else 2),
+            (Tag.CxlRejReason, code),
+            (Tag.Text, text),
+        ]
+        self._session.send(MsgType.OrderCancelReject, fields)
+
+    def refuse(self, order: FixOrder, request: Request, why: Rejected) -> None:
+        """Answer a request that was on its way."""
+        order.requests.remove(request)
+        if request.kind == "new":
+            self.reject_order(order, why)
+        else:
+            self.reject_change(request, order, why)
+        self._store.put(order)
+
+    def mass_cancel(self, request: MassCancel, outcome: int | Rejected) -> None:
+        fields: list[Field] = [
+            (Tag.ClOrdID, request.name),
+            (Tag.OrderID, request.id),
+            (Tag.MassCancelRequestType, request.scope),
+            (Tag.Symbol, request.symbol),
+            (Tag.Side, request.side),
+        ]
+        if isinstance(outcome, Rejected):
+            # FIX 4.4 lists 99 for other causes, yet makes the field one character long.
+            code = _MASS_CANCEL_REJECT_REASONS.get(outcome.reason)
+            fields += [(Tag.MassCancelResponse, 0), (Tag.MassCancelRejectReason, code)]
+            fields += [(Tag.Text, str(outcome))]
+        else:
+            fields += [(Tag.MassCancelResponse, request.scope), (Tag.TotalAffectedOrders, outcome)]
+        self._session.send(MsgType.OrderMassCancelReport, fields)
+
+    def report(self, report: Report) -> None:
+        order = self._store.order(report.symbol, report.client_order_id)
+        oldest = order.requests[0] if order and order.requests else None
+        request = oldest if oldest and _answers(report, oldest) else None
+        if report.type == "rejected":
+            if order and request:
+                self.refuse(order, request, Rejected(report.reason or Reason.NONE))
+            return
+        if order is None or not order.is_live:  # entered by another door, where ids can recur
+            side = "1" if report.side == "buy" else "2"
+            waiting = order.requests if order else []
+            order = FixOrder(report.symbol, report.client_order_id, side, requests=waiting)
+            request = None
+        order.follow(report)
+        kind, details = self._describe(report, order)
+        if request:
+            order.requests.remove(request)
+        if request and request.kind != "new":
+            details.append((Tag.OrigClOrdID, order.name))
+            order.name, order.stop_price = request.name, request.stop_price or order.stop_price
+            if request.kind == "replace":
+                kind = ExecType.REPLACED
+                order.set_amounts(order.filled, order.remaining)
+                order.quantity = order.filled + order.remaining
+        self.execution(order, kind, details, report.time_ns)
+        self._store.put(order)
+
+    def restate(self, order: FixOrder, now: Order | None) -> None:
+        """Bring an order whose reports may have been missed into line with the venue's list."""
+        was_new = order.status == OrdStatus.PENDING_NEW
+        before = order.status, order.filled, order.remaining, order.price
+        order.requests = [each for each in order.requests if each.kind != "new"]
+        order.in_doubt = False
+        text = "reports were missed"
+        if now:
+            order.set_amounts(now.filled, now.remaining)
+            order.quantity, order.price = now.quantity, now.price
+        elif order.is_live:
+            order.status, order.remaining = OrdStatus.DONE, 0
+            fate = "is not live, if it ever was" if was_new else "has ended"
+            text += f", and the order {fate}: it may have filled more than CumQty says"
+        if before != (order.status, order.filled, order.remaining, order.price):
+            self.execution(order, ExecType.RESTATED, [(Tag.Text, text)])
+        self._store.put(order)
+
+    @staticmethod
+    def _describe(report: Report, order: FixOrder) -> tuple[ExecType, list[Field]]:
+        if report.type == "accepted":
+            is_waiting = report.status == "untriggered"
+            return ExecType.NEW, [(Tag.WorkingIndicator, "N" if is_waiting else None)]
+        if report.type == "fill":
+            return ExecType.TRADE, [
+                (Tag.LastQty, report.quantity),
+                (Tag.LastPx, report.price),
+                (Tag.SecondaryExecID, report.trade_id),
+                (Tag.LastLiquidityInd, 1 if report.maker else 2),
+            ]
+        if report.type == "triggered":
+            return ExecType.RESTATED, [(Tag.WorkingIndicator, "Y"), (Tag.Text, "stop triggered")]
+        if report.type == "modified":
+            return ExecType.RESTATED, []
+        kind = ExecType.EXPIRED if order.status == OrdStatus.EXPIRED else ExecType.CANCELED
+        return kind, [(Tag.Text, EXPLANATIONS.get(report.reason or Reason.NONE))]

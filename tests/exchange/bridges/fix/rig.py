@@ -1,0 +1,52 @@
+"""A session with a real store and a clock of the test's own, but no socket."""
+
+from exchange.bridges.fix.session import Clock, Session, read_logon
+from exchange.bridges.fix.store import AccountStore
+from exchange.bridges.fix.tags import MsgType, Tag
+from exchange.bridges.fix.wire import Framer
+from tests.exchange.bridges.fix.trader import Fields, frame, stamp, take_frame
+
+START = 1_800_000_000
+COPY = f"43=Y|122={stamp(START)}"
+
+
+class Rig:
+    """Its only business is to answer a NewOrderSingle with the same ClOrdID."""
+
+    def __init__(self, store):
+        self.now = START
+        self.store = AccountStore(store, "alice")
+        self.orders = []
+
+    def log_on(self, number=1, fields="98=0|108=30"):
+        self.framer = Framer()
+        self.session = Session(self.store, Clock(lambda: self.now, lambda: self.now))
+        self.framer.buffer += frame("A", number, fields, now=self.now)
+        with self.store.transaction():
+            self.session.log_on(read_logon(self.framer.next_message(), self.now), {"D": self._new})
+        return self.feed(b"")
+
+    def _new(self, message):
+        self.orders.append(message.text(Tag.ClOrdID))
+        self.session.send(MsgType.ExecutionReport, [(Tag.ClOrdID, self.orders[-1])])
+
+    def send(self, kind, number, fields="", **header):
+        return self.feed(frame(kind, number, fields, **{"now": self.now, **header}))
+
+    def feed(self, data, seconds=0):
+        session = self.session
+        self.now += seconds
+        self.framer.buffer += data
+        with self.store.transaction():
+            session.tick()
+            while not session.has_ended and (message := self.framer.next_message()):
+                session.receive(message)
+                while session.is_resending:
+                    session.resend_some()
+        return [Fields(raw) for raw in iter(lambda: take_frame(session.outgoing), None)]
+
+
+def check(messages, *expected):
+    assert len(messages) == len(expected), messages
+    for message, fields in zip(messages, expected, strict=True):
+        message.check(fields)
