@@ -37,7 +37,7 @@ MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
         "ladder.best_key = book.levels[ladder.best].price ^ ladder.flip",
         "pass",
     ),
-    "auction-tie-goes-higher": ("auction.py", "if rank > best_rank:", "if rank >= best_rank:"),
+    "auction-ignores-imbalance": ("auction.py", "-abs(demand - supply)", "0"),
     "index-strands-an-order": ("index.py", "& mask >= (bucket - hole)", "& mask > (bucket - hole)"),
 }
 
