@@ -1,7 +1,7 @@
 """Writing what happened: reports for an order's account, and events for the public feed.
 
 One command can produce any amount of either. When a buffer is full, the book's owner is called
-back to take what both hold, and the command carries on.
+back to take what it holds, and the command carries on.
 """
 
 from exchange_protocol.codes import EventKind, Reason, ReportFlag, ReportKind
@@ -87,7 +87,11 @@ def conclude(book: Book, command: Record) -> None:
 def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns: int) -> Record:
     state = book.state[0]
     if unlikely(state.events == len(book.events)):
+        # The reports stay: without the last one `conclude` would add a DONE, and their number
+        # would depend on how commands were batched.
+        reports, state.reports = state.reports, 0
         _spill(state)
+        state.reports = reports
     event = book.events[u64(state.events)]
     state.events += 1
     clear_record(event)

@@ -5,7 +5,6 @@ from decimal import Decimal
 
 import numpy as np
 
-from exchange_protocol.codes import ReportFlag, ReportKind
 from exchange_protocol.configure import build_directory, load_settings
 from exchange_protocol.records import COMMAND, EVENT, REPORT
 from matcher import queries
@@ -80,18 +79,6 @@ def _same(found, expected, shape, command):
         )
 
 
-def _without_spare_done(reports):
-    """Works round the fault that test_output.py shows; remove it once that test passes."""
-    kept = []
-    for report in map(Report._make, reports):
-        ends = kept and kept[-1].flags & (ReportFlag.OWN | ReportFlag.LAST) == ReportFlag.OWN
-        if ends and report.kind == ReportKind.DONE:
-            kept[-1] = kept[-1]._replace(flags=kept[-1].flags | ReportFlag.LAST)
-        else:
-            kept.append(report)
-    return kept
-
-
 def _wide(words):
     return int(words[1]) * 2**64 + int(words[0]) % 2**64
 
@@ -130,7 +117,7 @@ class Pair:
 
     def compare_output(self):
         (reports, events), context = self.run_matcher(self._commands), self._commands[-8:]
-        _same(_without_spare_done(reports), self._expected[0], Report, context)
+        _same(reports, self._expected[0], Report, context)
         _same(events, self._expected[1] if self.world.publishes else [], Event, context)
         self.observer.watch(*self._expected)
         self._commands, self._expected = [], ([], [])

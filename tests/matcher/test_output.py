@@ -1,10 +1,7 @@
-import pytest
-
 from exchange_protocol.codes import Kind
 from tests.matcher.pair import Pair, World
 
 
-@pytest.mark.xfail(strict=True, reason="a full event buffer adds a DONE report")
 def test_reports_do_not_depend_on_when_the_event_buffer_fills():
     """Recovery replays in other batches, and skips what was already published by counting it."""
     orders = [{"kind": Kind.NEW, "client_order_id": n, "quantity": 1, "price": 1} for n in (1, 2)]
