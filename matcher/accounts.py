@@ -22,7 +22,7 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
     state, account = book.state[0], book.accounts[order.account]
     holding = book.holdings[order.account, order.symbol]
     state.accounts_traded = max(state.accounts_traded, i64(order.account) + 1)
-    direction = 1 if order.side == Side.BUY else -1
+    direction = 1 - 2 * i64(order.side)  # 1 for a buy
     against = max(0, -direction * holding.position)
     closed = min(quantity, against)
     if closed == against and closed:
@@ -38,6 +38,7 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
         add_product(holding.maker_fees if maker else holding.taker_fees, price * fee_ppm, quantity)
     if unlikely(holding.volume >= MAX_VOLUME):
         state.checks_limits = True
+        book.is_plain[order.symbol] = False
 
 
 @inline

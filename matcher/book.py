@@ -16,7 +16,7 @@ from ringbuf.memory import lazy_array
 NONE = u32(0)
 NO_KEY = MAX_PRICE + 1  # the best key of an empty ladder, which no order can reach
 TRIE_LEVELS = 7  # of 6 bits each, for 42-bit prices
-SMALLEST_INDEX_BITS = 14
+SMALLEST_INDEX_BITS = 15
 INDEX_SPARSITY = 4  # buckets for each live order, at least: probes then rarely take a second step
 OUTPUT_RECORDS = 8192
 
@@ -30,29 +30,31 @@ def _record(**fields: Any) -> np.dtype[Any]:
 
 
 ORDER = _record(
-    client_order_id="u8",
-    venue_id="i8",
-    price="i8",
-    filled="i8",
-    remaining="u4",  # 0 in a free slot
-    shown="u4",
-    display="u4",
-    level="u4",
-    next="u4",
-    previous="u4",
+    tif="u1",
+    side="u1",
+    stp="u1",
+    flags="u1",  # ReportFlag.MARKET, POST_ONLY and WAITING
     account="u2",
     symbol="u2",
-    side="u1",
-    tif="u1",
-    flags="u1",  # ReportFlag.MARKET, POST_ONLY and WAITING
-    stp="u1",
+    shown="u4",
+    remaining="u4",  # 0 in a free slot
+    client_order_id="u8",
+    price="i8",
+    filled="i8",
+    next="u4",
+    previous="u4",
+    level="u4",
+    display="u4",
+    venue_id="i8",
 )
 
 LEVEL = _record(price="i8", shown="i8", first="u4", last="u4", orders="u4", node="u4")
 
 NODE = _record(occupied="i8", parent="u4", digit="u4", children=("u4", 64))
 
-LADDER = _record(best_key="i8", flip="i8", prefix="i8", shift="i8", root="u4", best="u4")
+LADDER = _record(
+    best_key="i8", flip="i8", prefix="i8", shift="i8", root="u4", best="u4", padding="S24"
+)
 
 # INSTRUMENT, ACCOUNT, LIMIT and HOLDING are stored in snapshots as they are: a change to one of
 # them is a new journal version.
@@ -118,6 +120,7 @@ class Book(NamedTuple):
     ladders: Array
     buckets: Array  # the id index
     instruments: Array
+    is_plain: Array  # by any 16-bit symbol: it has no lot, band or limits, so plain.py may serve it
     accounts: Array
     open_orders: Array  # by account
     limits: Array  # by an account's `limits` row, then by symbol
@@ -144,6 +147,7 @@ def create_book(
         ladders=np.zeros(len(instruments) * LADDERS, LADDER),
         buckets=lazy_array(np.uint32, 1 << index_bits, dense=True),
         instruments=instruments.copy(),
+        is_plain=np.zeros(2**16, np.bool_),
         accounts=accounts.copy(),
         open_orders=np.zeros(len(accounts), np.int64) if open_orders is None else open_orders,
         limits=limits.copy(),
@@ -162,4 +166,6 @@ def create_book(
     state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
     state["tracks_open"] = limits["max_position"].any()
     state["checks_limits"] = limits.view("i8").any() or accounts["max_open_orders"].any()
+    is_simple = (instruments["lot"] == 1) & (instruments["band_ppm"] == 0)
+    book.is_plain[: len(instruments)] = is_simple & ~state["checks_limits"]
     return book

@@ -6,7 +6,7 @@ has the lowest key. The root is only as tall as the prices in the ladder need, s
 
 from matcher.book import LADDERS, NO_KEY, NONE, Book
 from ringbuf.jit import Record, i64, inline, u32, u64
-from ringbuf.native import trailing_zeros, unlikely
+from ringbuf.native import choose, trailing_zeros, unlikely
 
 BITS = 6
 DIGIT = 63
@@ -94,9 +94,8 @@ def level_for(book: Book, ladder: Record, price: int) -> int:
         return u32(leaf.children[u64(digit)])
     level = _new_level(book, price, slot)
     _attach(leaf, digit, level)
-    if key < ladder.best_key:
-        ladder.best_key = key
-        ladder.best = level
+    ladder.best = choose(key < ladder.best_key, level, ladder.best)
+    ladder.best_key = min(key, ladder.best_key)
     return level
 
 

@@ -7,12 +7,14 @@ from matcher.entry import accept, check_modify, check_new, modify
 from matcher.index import find_bucket, grow_index, home_bucket
 from matcher.matching import cancel_unqueued, execute, withdraw
 from matcher.output import conclude, refuse
+from matcher.plain import apply_plain
 from matcher.stops import stops_due, trigger_stops
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.native import prefetch, unlikely
 
 LOOK_AHEAD = 8  # commands
-LARGE_BOOK = 8192  # live orders, beyond which they no longer stay in the cache
+LARGE_BOOK = 8192  # live orders, beyond which they no longer stay in the nearest caches
+HUGE_BOOK = 65_536
 
 
 @inline
@@ -66,6 +68,8 @@ def _apply(book: Book, command: Record) -> Reason:
 
 @inline
 def step(book: Book, command: Record) -> None:
+    if apply_plain(book, command):
+        return
     reason = _check_address(book, command)
     if reason == Reason.NONE:
         reason = _apply(book, command).value
@@ -81,6 +85,8 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
     prefetch(book.buckets, home_bucket(book, far))
     near = commands[u64(index + 2 * LOOK_AHEAD)]
     prefetch(book.orders, book.buckets[home_bucket(book, near)])
+    if book.state[0].live < HUGE_BOOK:
+        return
     nearest = commands[u64(index + LOOK_AHEAD)]
     order = book.orders[book.buckets[home_bucket(book, nearest)]]
     prefetch(book.orders, order.previous)
@@ -95,7 +101,7 @@ def process(book: Book, commands: Array) -> int:
     state.reports = 0
     state.events = 0
     for index in range(len(commands)):
-        if state.live > LARGE_BOOK and index + 3 * LOOK_AHEAD < len(commands):
+        if unlikely(state.live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
             _look_ahead(book, commands, index)
         step(book, commands[u64(index)])
     return i64(state.reports)

@@ -5,7 +5,7 @@ from matcher.book import NONE, STOPS, Book
 from matcher.index import empty_bucket
 from matcher.ladder import ladder_of, level_for, next_level, remove_level
 from ringbuf.jit import Record, i64, inline, u32
-from ringbuf.native import unlikely
+from ringbuf.native import choose, unlikely
 
 
 @inline
@@ -53,11 +53,16 @@ def set_remaining(book: Book, order: Record, remaining: int) -> None:
 
 
 @inline
+def next_venue_id(book: Book, symbol: int) -> int:
+    instrument = book.instruments[symbol]
+    instrument.last_order_id += 1
+    return i64(instrument.last_order_id)
+
+
+@inline
 def renumber(book: Book, order: Record) -> None:
     """Give an order the next public id. It takes one whenever it loses its priority."""
-    instrument = book.instruments[order.symbol]
-    instrument.last_order_id += 1
-    order.venue_id = instrument.last_order_id
+    order.venue_id = next_venue_id(book, order.symbol)
 
 
 @inline
@@ -78,12 +83,12 @@ def slice_of(order: Record) -> int:
 
 @inline
 def append(book: Book, level: Record, slot: int) -> None:
-    order = book.orders[slot]
+    order, last = book.orders[slot], level.last
     order.next = NONE
-    order.previous = level.last
+    order.previous = last
     # Writing to slot 0 is harmless, and cheaper than a branch that cannot be predicted.
-    book.orders[level.last].next = slot
-    level.first = slot if level.last == NONE else level.first
+    book.orders[last].next = slot
+    level.first = choose(last == NONE, slot, level.first)
     level.last = slot
     level.orders += 1
     level.shown += order.shown
@@ -94,26 +99,37 @@ def unlink(book: Book, level: Record, order: Record) -> None:
     before, after = order.previous, order.next
     book.orders[before].next = after
     book.orders[after].previous = before
-    level.first = after if before == NONE else level.first
-    level.last = before if after == NONE else level.last
+    level.first = choose(before == NONE, after, level.first)
+    level.last = choose(after == NONE, before, level.last)
     level.orders -= 1
     level.shown -= order.shown
 
 
 @inline
+def join_level(book: Book, ladder: Record, slot: int, price: int) -> None:
+    level = level_for(book, ladder, price)
+    book.orders[slot].level = level
+    append(book, book.levels[level], slot)
+
+
+@inline
+def leave_level(book: Book, ladder: Record, order: Record) -> None:
+    slot = order.level
+    level = book.levels[slot]
+    unlink(book, level, order)
+    if level.orders == 0:
+        remove_level(book, ladder, slot)
+
+
+@inline
 def enqueue(book: Book, slot: int, price: int) -> None:
     """Put an order at the back of the queue at `price`, which for a waiting stop is its stop."""
-    order = book.orders[slot]
-    order.level = level_for(book, home_ladder(book, order), price)
-    append(book, book.levels[order.level], slot)
+    join_level(book, home_ladder(book, book.orders[slot]), slot, price)
 
 
 @inline
 def dequeue(book: Book, order: Record) -> None:
-    level = book.levels[order.level]
-    unlink(book, level, order)
-    if level.orders == 0:
-        remove_level(book, home_ladder(book, order), order.level)
+    leave_level(book, home_ladder(book, order), order)
 
 
 @inline

@@ -42,7 +42,8 @@ def restore(snapshot: Snapshot, open_orders: Array | None = None) -> Book:
     held = snapshot.holdings
     book.holdings[held["account"], held["symbol"]] = held["holding"]
     book.state["accounts_traded"] = held["account"].max(initial=-1) + 1
-    book.state["checks_limits"] |= (held["holding"]["volume"] >= MAX_VOLUME).any()
+    for symbol in held["symbol"][held["holding"]["volume"] >= MAX_VOLUME]:
+        book.state["checks_limits"], book.is_plain[symbol] = True, False
     if not put_back(book, snapshot.orders.take(np.argsort(snapshot.orders["venue_id"]))):
         raise StorageError("the snapshot holds one order twice")
     return book

@@ -64,6 +64,19 @@ def unlikely(_: Any, condition: Any) -> Any:
 
 
 @intrinsic
+def choose(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """A conditional with no branch, for a condition that the processor could not predict."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        chosen = builder.select(*args)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    kind = types.unliteral(if_true)
+    return kind(types.boolean, kind, kind), emit
+
+
+@intrinsic
 def trailing_zeros(_: Any, bits: Any) -> Any:
     """The position of the lowest set bit of a word that is not zero."""
 

@@ -46,7 +46,7 @@ def test_a_long_run_grows_the_index_and_passes_into_the_large_book_path():
             pair.compare_output()
         if number == 20_000:
             assert pair.book.state["live"] > LARGE_BOOK
-            assert pair.book.state["index_mask"] >= 2 << SMALLEST_INDEX_BITS
+            assert pair.book.state["index_mask"] >= 1 << SMALLEST_INDEX_BITS
             pair.compare_everything()
             pair.restart()
     pair.send(new(0, 0, MAX_QUANTITY, 0, flags=Flag.MARKET))

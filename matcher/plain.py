@@ -1,0 +1,137 @@
+"""A short way through for most messages: those with no instruction, which make no trade.
+
+Each function either does all that the full rules would have done and returns True, or changes
+nothing and returns False. The model tests hold both ways to the same outcome.
+"""
+
+from exchange_protocol.codes import (
+    MAX_PRICE,
+    EventKind,
+    Kind,
+    Reason,
+    ReportFlag,
+    ReportKind,
+    Side,
+    TimeInForce,
+)
+from matcher.book import NONE, Book
+from matcher.index import find_bucket
+from matcher.ladder import ladder_of, reaches
+from matcher.output import announce
+from matcher.queues import join_level, leave_level, new_order, next_venue_id, retire_order
+from ringbuf.jit import Record, i64, inline, u64
+from ringbuf.native import copy_record, unlikely
+
+WHOLE_OUTCOME = ReportFlag.OWN | ReportFlag.LAST
+
+
+@inline
+def _has_sound_terms(command: Record) -> bool:
+    return not unlikely(not 0 < command.price <= MAX_PRICE or command.quantity == 0)
+
+
+@inline
+def _crosses(book: Book, command: Record, side: int) -> bool:
+    return reaches(ladder_of(book, command.symbol, 1 - side), command.price)
+
+
+@inline
+def _report(book: Book, command: Record, kind: ReportKind, venue_id: int) -> Record:
+    """A report lies over a COMMAND too, so it starts as a copy of one. Its `remaining` and `filled`
+    are then the command's `display` and `stop_price`, which are zero here."""
+    state = book.state[0]
+    report = book.reports[u64(state.reports)]
+    state.reports += 1
+    copy_record(report, command)
+    report.kind, report.reason, report.flags = kind, Reason.NONE, WHOLE_OUTCOME
+    report.account, report.venue_id = command.account, venue_id
+    return report
+
+
+@inline
+def _refuse_unknown(book: Book, command: Record) -> bool:
+    _report(book, command, ReportKind.REJECTED, 0).reason = Reason.UNKNOWN_ORDER
+    return True
+
+
+@inline
+def _add(book: Book, command: Record) -> bool:
+    state, side, quantity = book.state[0], i64(command.side), command.quantity
+    if unlikely(side > Side.SELL or command.tif > TimeInForce.IOC) or not _has_sound_terms(command):
+        return False
+    if unlikely(state.live >= state.capacity or state.live >= state.index_limit):
+        return False
+    bucket = find_bucket(book, command)
+    if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
+        return False
+    venue_id = next_venue_id(book, command.symbol)
+    accepted = _report(book, command, ReportKind.ACCEPTED, venue_id)
+    accepted.remaining = quantity
+    if command.tif == TimeInForce.IOC:
+        accepted.flags = ReportFlag.OWN
+        _report(book, command, ReportKind.CANCELED, venue_id).reason = Reason.UNFILLED
+        return True
+    slot = new_order(book, command, bucket)
+    order = book.orders[slot]
+    order.flags, order.stp, order.venue_id = 0, book.accounts[command.account].stp, venue_id
+    order.filled, order.remaining, order.shown = 0, quantity, quantity
+    join_level(book, ladder_of(book, command.symbol, side), slot, command.price)
+    announce(book, command, order, EventKind.ADD, i64(quantity))
+    return True
+
+
+@inline
+def _cancel(book: Book, command: Record) -> bool:
+    bucket = find_bucket(book, command)
+    if book.buckets[bucket] == NONE:
+        return _refuse_unknown(book, command)
+    order = book.orders[book.buckets[bucket]]
+    if unlikely(order.flags != 0):
+        return False
+    report = _report(book, command, ReportKind.CANCELED, order.venue_id)
+    report.side, report.reason, report.price = order.side, Reason.REQUESTED, order.price
+    report.quantity, report.filled = order.remaining, order.filled
+    leave_level(book, ladder_of(book, command.symbol, order.side), order)
+    announce(book, command, order, EventKind.DELETE, i64(order.shown))
+    order.remaining = 0
+    retire_order(book, bucket)
+    return True
+
+
+@inline
+def _move(book: Book, command: Record) -> bool:
+    if not _has_sound_terms(command):
+        return False
+    slot = book.buckets[find_bucket(book, command)]
+    if slot == NONE:
+        return _refuse_unknown(book, command)
+    order, quantity = book.orders[slot], command.quantity
+    side = i64(order.side)
+    keeps_place = (command.price == order.price) & (quantity <= order.remaining)
+    if unlikely(order.flags | order.display != 0) or keeps_place or _crosses(book, command, side):
+        return False
+    ladder, venue_id = ladder_of(book, command.symbol, side), next_venue_id(book, command.symbol)
+    leave_level(book, ladder, order)
+    announce(book, command, order, EventKind.DELETE, i64(order.shown))
+    order.price, order.venue_id = command.price, venue_id
+    order.remaining, order.shown = quantity, quantity
+    report = _report(book, command, ReportKind.MODIFIED, venue_id)
+    report.side, report.remaining, report.filled = side, quantity, order.filled
+    join_level(book, ladder, slot, command.price)
+    announce(book, command, order, EventKind.ADD, i64(quantity))
+    return True
+
+
+@inline
+def apply_plain(book: Book, command: Record) -> bool:
+    if unlikely(not book.is_plain[command.symbol] or command.account >= len(book.accounts)):
+        return False
+    special = i64(command.refusal | command.flags | command.stp | command.display)
+    special |= command.stop_price | book.instruments[command.symbol].phase
+    if unlikely(special != 0 or book.state[0].reports + 2 > len(book.reports)):
+        return False
+    if command.kind == Kind.NEW:
+        return _add(book, command)
+    if command.kind == Kind.CANCEL:
+        return _cancel(book, command)
+    return bool(command.kind == Kind.MODIFY) and _move(book, command)
