@@ -2,31 +2,32 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, Unpack
 
 import numpy as np
 
 from exchange_protocol import commands
-from exchange_protocol.codes import Kind, Phase, Reason, Side
+from exchange_protocol.codes import MAX_QUANTITY, Kind, Phase, Reason, Side
 from exchange_protocol.commands import Changes, Instructions
 from exchange_protocol.configure import build_directory, check_account_name, load_settings
 from exchange_protocol.errors import Rejected
 from exchange_protocol.ledger import (
     ACCOUNT,
     CANCELED,
+    DONE,
     KIND,
     ORDER_ID,
     REASON,
+    REJECTED,
     Ledger,
     RawReport,
-    detached,
     join_reports,
     unpack_reports,
 )
 from exchange_protocol.prices import Price
-from exchange_protocol.records import COMMAND, FRAME, REPORT, Records
+from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.results import (
     PHASES,
     Depth,
@@ -43,6 +44,12 @@ from matcher.engine import Engine
 from matcher.tables import account_tables, instrument_table
 
 DEFAULT_ACCOUNT = "default"
+
+_NEW, _DUPLICATE = int(Kind.NEW), int(Reason.DUPLICATE_ORDER_ID)
+_SIDES: dict[object, int] = {"buy": int(Side.BUY), "sell": int(Side.SELL)}
+_PLAIN_FIELDS = "kind", "side", "quantity", "client_order_id", "price", "time_ns", "account"
+_pack_plain = codec(COMMAND, *_PLAIN_FIELDS).pack_into
+_unpack_first = codec(REPORT, "kind", "reason", "venue_id").unpack_from
 
 
 class OrderBook:
@@ -98,7 +105,7 @@ class OrderBook:
         self._command = np.zeros(1, COMMAND)
         self._frame = self._command.view(np.uint8).data
         self._output = self._book.reports.view(np.uint8).data
-        self._last_id = 0
+        self._ledger.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
 
     def submit(
@@ -111,30 +118,45 @@ class OrderBook:
         **instructions: Unpack[Instructions],
     ) -> Order:
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
-        number = self._numbers.get(account) or self._number(account)
-        chosen = instructions.get("client_order_id") if instructions else None
-        order_id = self._last_id + 1 if chosen is None else commands.checked_id(chosen)
+        instrument, ledger = self.instrument, self._ledger
+        number = self._numbers[account] if account in self._numbers else self._number(account)
+        is_plain = not instructions and price is not None and side in _SIDES and instrument.lot == 1
+        if not (is_plain and type(quantity) is int and 0 < quantity <= MAX_QUANTITY):
+            return self._submit(side, quantity, price, number, instructions)
+        # A plain limit order, which is most of them, is spared the general encoding and decoding.
+        order_id, ticks = ledger.plain_ids + 1, instrument.to_ticks(price)
+        _pack_plain(
+            self._frame, 0, _NEW, _SIDES[side], quantity, order_id, ticks, self._clock(), number
+        )
+        count = self._engine.run(self._command)
+        kind, _, venue_id = _unpack_first(self._output)
+        if kind == REJECTED:  # it changed nothing, so let the general way explain or try another id
+            return self._submit(side, quantity, price, number, instructions)
+        ledger.plain_ids = order_id
+        if count > 1 or self._overflowed or self._on_report:
+            return self._outcome(count, number, order_id, None)
+        self._sequence += 1
+        return Order(
+            order_id, account, instrument.symbol, side, instrument.to_price(ticks),
+            quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
+        )  # fmt: skip
+
+    def _submit(
+        self, side: str | Side, quantity: int, price: Price | None, number: int, extra: Instructions
+    ) -> Order:
+        chosen = extra.get("client_order_id")
+        order_id = self._ledger.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
         while True:
-            frame = commands.new_order(
-                self.instrument,
-                side,
-                quantity,
-                price,
-                instructions,
-                order_id,
-                0,
-                self._clock(),
-                number,
-            )
-            try:
-                order = self._run(frame, number, order_id)
-            except Rejected as error:
-                if chosen is not None or error.reason != Reason.DUPLICATE_ORDER_ID:
-                    raise
-                order_id += 1  # the caller chose this one earlier
-            else:
-                self._last_id = order_id if chosen is None else self._last_id
-                return order
+            terms = side, quantity, price, extra, order_id, 0, self._clock(), number
+            self._frame[:] = frame = commands.new_order(self.instrument, *terms)
+            count = self._engine.run(self._command)
+            kind, reason, _ = _unpack_first(self._output)
+            if chosen is not None or reason != _DUPLICATE:
+                break
+            order_id += 1  # the caller chose this one earlier
+        if chosen is None and kind != REJECTED:
+            self._ledger.plain_ids = order_id
+        return self._outcome(count, number, order_id, frame)
 
     def cancel(self, order: Order | int, *, account: str | None = None) -> Order:
         number, order_id = self._follow(order, account)
@@ -174,19 +196,16 @@ class OrderBook:
             reports = join_reports([*self._overflowed, reports])
             self._overflowed.clear()
         first, self._sequence = self._sequence + 1, self._sequence + len(reports)
-        if self._on_report is not None or self._ledger.orders:
+        if self._on_report is not None or self._ledger.orders or self._ledger.plain_ids:
             rows = np.flatnonzero(self._ledger.concerns(reports))
             for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
-                self._ledger.apply(raw, self._name(raw[ACCOUNT]), None)
-                self._ledger.announce(raw, first + row, self._name(raw[ACCOUNT]), True)
+                self._ledger.hear(raw, first + row, self._name(raw[ACCOUNT]), True)
             self._tell()
         return reports
 
     def order(self, order: Order | int, *, account: str | None = None) -> Order | None:
         """The order as it stands now, or None if it is not live."""
-        number, order_id = self._follow(order, account)
-        found = self._ledger.orders.get((self._names[number], 0, order_id))
-        return found and detached(found)
+        return self._look_up(*self._follow(order, account))
 
     def open_orders(self, account: str | None = None) -> list[Order]:
         """One account's live orders, or everyone's, oldest priority first."""
@@ -255,18 +274,28 @@ class OrderBook:
         else:
             name, order_id = account or DEFAULT_ACCOUNT, commands.checked_id(order)
         number = self._number(name)
-        if (name, 0, order_id) not in self._ledger.orders:
-            self._frame[:] = commands.cancel(self.instrument, order_id, 0, 0, number)
-            rows = queries.order(self._book, self._command)
-            self._ledger.decode_orders(rows.tobytes(), self._name, follow=True)
+        is_plain = (
+            isinstance(order, Order)
+            and order_id <= self._ledger.plain_ids
+            and (order.tif, order.display, order.stop_price) == ("gtc", None, None)
+        )
+        if not is_plain and (name, 0, order_id) not in self._ledger.orders:
+            self._look_up(number, order_id)
         return number, order_id
+
+    def _look_up(self, number: int, order_id: int) -> Order | None:
+        self._frame[:] = commands.cancel(self.instrument, order_id, 0, 0, number)
+        rows = queries.order(self._book, self._command).tobytes()
+        return next(iter(self._ledger.decode_orders(rows, self._name, follow=True)), None)
 
     def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
         """Returns how many orders were canceled."""
         fields.update(account=self._number(account), time_ns=self._clock())
-        reports = self._apply(commands.general(kind, self.instrument, **fields))
+        self._frame[:] = commands.general(kind, self.instrument, **fields)
+        reports = list(self._reports_of(self._engine.run(self._command)))
         for raw in reports:
-            self._note(raw, None)
+            self._sequence += 1
+            self._ledger.hear(raw, self._sequence, self._name(raw[ACCOUNT]))
         self._tell()
         return sum(raw[KIND] == CANCELED for raw in reports)
 
@@ -280,31 +309,34 @@ class OrderBook:
             finally:
                 self._is_telling = False
 
-    def _apply(self, frame: bytes) -> list[RawReport]:
-        self._frame[:] = frame
-        reports = list(unpack_reports(self._output[: self._engine.run(self._command) * FRAME]))
-        if self._overflowed:
-            reports[:0] = join_reports(self._overflowed).tolist()
-            self._overflowed.clear()
-        return reports
-
-    def _note(self, raw: RawReport, command: bytes | None) -> Order | None:
-        name = self._name(raw[ACCOUNT])
-        self._sequence += 1
-        order = self._ledger.apply(raw, name, command)
-        self._ledger.announce(raw, self._sequence, name, command is not None)
-        return order
+    def _reports_of(self, count: int) -> Iterable[RawReport]:
+        last = unpack_reports(self._output[: count * FRAME])
+        if not self._overflowed:
+            return last
+        earlier, self._overflowed[:] = join_reports(self._overflowed).tolist(), []
+        return [*earlier, *last]
 
     def _run(self, frame: bytes, number: int, order_id: int) -> Order:
-        order = None
-        for raw in self._apply(frame):
-            if raw[ORDER_ID] == order_id and raw[ACCOUNT] == number:
-                order = self._note(raw, frame) or order
-            else:
-                self._note(raw, None)
-        order = order and detached(order)
+        self._frame[:] = frame
+        return self._outcome(self._engine.run(self._command), number, order_id, frame)
+
+    def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:
+        ledger, names, own, sequence = self._ledger, self._names, [], self._sequence
+        for raw in self._reports_of(count):
+            sequence += 1
+            if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
+                is_named = raw[ACCOUNT] < len(names)
+                ledger.hear(
+                    raw, sequence, names[raw[ACCOUNT]] if is_named else self._name(raw[ACCOUNT])
+                )
+            elif raw[KIND] != DONE:
+                own.append(raw)
+                if self._on_report:
+                    ledger.tell(raw, sequence, names[number])
+        self._sequence = sequence
+        order = None if own[0][KIND] == REJECTED else ledger.outcome(own, names[number], frame)
         if self._untold:
             self._tell()
         if order is None:
-            raise Rejected(Reason(raw[REASON]))
+            raise Rejected(Reason(own[0][REASON]))
         return order

@@ -11,13 +11,13 @@ from exchange_protocol.errors import BadInput, ExchangeError, Rejected
 from exchange_protocol.frames import Notice
 from exchange_protocol.ledger import (
     CANCELED,
+    FLAGS,
     KIND,
     LAST,
     OWN,
     REASON,
     REJECTED,
     RawReport,
-    detached,
     join_reports,
 )
 from exchange_protocol.records import Records
@@ -52,26 +52,23 @@ class Call(Generic[Result]):
 
 
 class Command(Call[Result]):
-    """A call whose outcome comes as reports. `subject` is the symbol and id of its order."""
+    """A call whose outcome comes as reports."""
 
-    subject: tuple[int, int] | None = None
-
-    def absorb(self, raw: RawReport, order: Order | None, flags: int) -> None:
+    def absorb(self, raw: RawReport) -> None:
         self.heard = True
         if raw[KIND] == REJECTED:
             self.error = Rejected(Reason(raw[REASON]))
-        if flags & LAST:
+        if raw[FLAGS] & LAST:
             self.parts -= 1
 
 
 class OrderCommand(Command[Order]):
-    def absorb(self, raw: RawReport, order: Order | None, flags: int) -> None:
-        super().absorb(raw, order, flags)
-        if order is not None:
-            self.value = order
+    """`subject` is the symbol and id of its order, and `reports` are those about that order."""
 
-    def result(self) -> Order:
-        return detached(super().result())
+    def __init__(self, tag: int, frame: bytes, subject: tuple[int, int]) -> None:
+        super().__init__(tag, frame)
+        self.subject = subject
+        self.reports: list[RawReport] = []
 
 
 class BulkCommand(Command[int]):
@@ -79,8 +76,8 @@ class BulkCommand(Command[int]):
 
     value = 0
 
-    def absorb(self, raw: RawReport, order: Order | None, flags: int) -> None:
-        super().absorb(raw, order, flags)
+    def absorb(self, raw: RawReport) -> None:
+        super().absorb(raw)
         self.value += raw[KIND] == CANCELED
 
 

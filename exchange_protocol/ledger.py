@@ -1,14 +1,13 @@
 """Follows orders through their reports, for the clients and for the in-process book."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from msgspec.structs import replace
 
-from exchange_protocol.codes import Kind, Reason, ReportFlag, ReportKind
-from exchange_protocol.prices import Directory
+from exchange_protocol.codes import Reason, ReportFlag, ReportKind
+from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.records import COMMAND, ORDER_ROW, REPORT, Records, codec
 from exchange_protocol.results import (
     SIDES,
@@ -18,7 +17,6 @@ from exchange_protocol.results import (
     OrderStatus,
     Report,
     ReportType,
-    live_status,
 )
 
 RawReport: TypeAlias = tuple[Any, ...]  # the fields of a REPORT, in order
@@ -31,9 +29,11 @@ KIND, REASON, FLAGS, ACCOUNT, SYMBOL, ORDER_ID, REQUEST = (
     (REPORT.names or ()).index(name)
     for name in ("kind", "reason", "flags", "account", "symbol", "client_order_id", "request")
 )
+REMAINING = (REPORT.names or ()).index("remaining")
 ACCEPTED, FILL, CANCELED = int(ReportKind.ACCEPTED), int(ReportKind.FILL), int(ReportKind.CANCELED)
 MODIFIED, REJECTED, DONE = int(ReportKind.MODIFIED), int(ReportKind.REJECTED), int(ReportKind.DONE)
 POST_ONLY, MAKER = int(ReportFlag.POST_ONLY), int(ReportFlag.MAKER)
+WAITING = int(ReportFlag.WAITING)
 OWN, LAST = int(ReportFlag.OWN), int(ReportFlag.LAST)
 
 _TYPES: tuple[ReportType, ...] = (
@@ -44,13 +44,15 @@ _TYPES: tuple[ReportType, ...] = (
     "triggered",
     "rejected",
 )
-_unpack_command = codec(COMMAND).unpack
+_ENDING = FILL, CANCELED
+_REASONS = {reason.value: reason or None for reason in Reason}
+_unpack_terms = codec(COMMAND, "tif", "display", "stop_price").unpack
 _unpack_rows = codec(ORDER_ROW).iter_unpack
 
 
 def _status(kind: int, flags: int, filled: int, remaining: int) -> OrderStatus:
     if remaining:
-        return live_status(flags, filled)
+        return "untriggered" if flags & WAITING else "partial" if filled else "open"
     return "canceled" if kind == CANCELED else "filled"
 
 
@@ -78,79 +80,80 @@ def decode_report(raw: RawReport, sequence: int, account: str, directory: Direct
     )
 
 
-def detached(order: Order) -> Order:
-    """An order to hand out. The ledger goes on appending to a list of fills that is not empty."""
-    return replace(order, fills=order.fills.copy()) if order.fills else order
+def _decode_fills(reports: Iterable[RawReport], instrument: Instrument) -> list[Fill]:
+    return [
+        Fill(instrument.to_price(price), quantity, trade_id, flags & MAKER != 0, time_ns)
+        for _, _, _, flags, _, _, quantity, _, _, price, _, _, time_ns, trade_id in reports
+    ]
 
 
 class Ledger:
-    """The live orders that were entered or touched by a call, and the reports no call asked for."""
+    """The live orders that were entered or touched by a call, and the reports no call asked for.
+
+    An order is kept as its last call returned it. What happens to it meanwhile costs little, as
+    only its fills are kept, and not decoded: the next call's reports will say all the rest.
+    """
 
     def __init__(self, directory: Directory, on_report: Callable[[Report], None] | None) -> None:
         self.directory = directory
         self.orders: dict[Key, Order] = {}
+        self.plain_ids = -1  # orders with ids up to this are followed even if not in `orders`
+        self._later_fills: dict[Key, list[RawReport]] = {}
         self._on_report = on_report
         self._unread: deque[Report | tuple[RawReport, int, str]] = deque()
         self._dropped = 0
 
-    def apply(self, raw: RawReport, account: str, command: bytes | None) -> Order | None:
-        """The order after this report, if it is followed.
+    def hear(self, raw: RawReport, sequence: int, account: str, returned: bool = False) -> None:
+        """Take a report that is not about the order of the call that caused it."""
+        kind, key = raw[KIND], (account, raw[SYMBOL], raw[ORDER_ID])
+        if kind in _ENDING and not raw[REMAINING]:
+            self.orders.pop(key, None)
+            self._later_fills.pop(key, None)
+        elif kind == FILL and (key[2] <= self.plain_ids or key in self.orders):
+            self._later_fills.setdefault(key, []).append(raw)
+        if self._on_report:
+            self.tell(raw, sequence, account)
+        elif not returned and kind != DONE:
+            if len(self._unread) >= UNREAD_REPORTS:
+                self._unread.popleft()
+                self._dropped += 1
+            self._unread.append((raw, sequence, account))
 
-        `command` is the frame that caused the report, if it came from a call about this order.
-        """
-        (kind, side, reason, flags, _, symbol, quantity, remaining,
-         order_id, price, filled, _, time_ns, venue_id) = raw  # fmt: skip
-        key = account, symbol, order_id
-        if kind == ACCEPTED and command:
-            instrument = self.directory.by_number[symbol]
-            _, _, tif, _, _, _, _, _, display, _, _, stop, _, _, _, _, _ = _unpack_command(command)
-            self.orders[key] = entered = Order(
-                order_id, account, instrument.symbol, SIDES[side],
-                instrument.to_price(price) if price else None,
-                quantity, 0, quantity, "untriggered" if stop else "open", [],
-                TIFS[tif], flags & POST_ONLY != 0,
-                instrument.to_price(stop) if stop else None, display or None, venue_id,
-            )  # fmt: skip
-            return entered
-        order = self.orders.get(key)
-        if kind >= REJECTED or not (order or command):
-            return None
-        if order is None:  # a break cost the answer that would have described it
-            order = self.orders[key] = self._sketch(raw, account)
-        if kind == CANCELED:
-            del self.orders[key]
-            return replace(
-                order, status="canceled", remaining=0, filled=filled, reason=_REASONS[reason]
-            )
-        to_price = self.directory.by_number[symbol].to_price
-        status = _status(kind, flags, filled, remaining)
-        if kind == FILL:
-            fills = order.fills or []
-            fills.append(Fill(to_price(price), quantity, venue_id, flags & MAKER != 0, time_ns))
-            order = replace(order, status=status, remaining=remaining, filled=filled, fills=fills)
-        else:
-            stop = _unpack_command(command)[11] if command and command[0] == Kind.MODIFY else 0
-            order = replace(
-                order,
-                status=status,
-                price=to_price(price) if price else None,
-                quantity=filled + remaining,
-                remaining=remaining,
-                filled=filled,
-                venue_id=venue_id,
-                stop_price=to_price(stop) if stop else order.stop_price,
-            )
-        if remaining:
+    def tell(self, raw: RawReport, sequence: int, account: str) -> None:
+        if self._on_report and raw[KIND] != DONE:
+            self._on_report(decode_report(raw, sequence, account, self.directory))
+
+    def outcome(self, reports: list[RawReport], account: str, command: bytes | None) -> Order:
+        """An order after the reports that `command` caused it. None stands for a plain new one."""
+        first = reports[0]
+        kind, side, _, flags, _, symbol, size, left, order_id, price, filled, _, _, venue_id = first
+        key, instrument = (account, symbol, order_id), self.directory.by_number[symbol]
+        to_price, total = instrument.to_price, filled + size
+        tif, stop_price, display, fills = TIFS[0], None, None, []
+        if kind != ACCEPTED:
+            fills = _decode_fills(self._later_fills.pop(key, ()), instrument)
+            if known := self.orders.pop(key, None):
+                tif, stop_price, display = known.tif, known.stop_price, known.display
+                fills[:0] = known.fills
+        if command:
+            new_tif, new_display, new_stop = _unpack_terms(command)
+            stop_price = to_price(new_stop) if new_stop else stop_price
+            if kind == ACCEPTED:
+                tif, display = TIFS[new_tif], new_display or None
+        for kind, _, _, flags, _, _, size, left, _, at, filled, _, time_ns, new_id in reports[1:]:  # noqa: B007
+            if kind == FILL:
+                fills.append(Fill(to_price(at), size, new_id, flags & MAKER != 0, time_ns))
+            else:
+                venue_id = new_id
+        order = Order(
+            order_id, account, instrument.symbol, SIDES[side], to_price(price) if price else None,
+            total, filled, left, _status(kind, flags, filled, left), fills,
+            tif, flags & POST_ONLY != 0, stop_price, display, venue_id,
+            _REASONS[reports[-1][REASON]],
+        )  # fmt: skip
+        if left:
             self.orders[key] = order
-        else:
-            del self.orders[key]
         return order
-
-    def _sketch(self, raw: RawReport, account: str) -> Order:
-        report = decode_report(raw, 0, account, self.directory)
-        names = report.client_order_id, account, report.symbol, report.side, report.price
-        amounts = report.filled + report.quantity, report.filled, report.remaining
-        return Order(*names, *amounts, "open", [], "gtc", False, None, None, report.venue_id or 0)
 
     def decode_orders(self, rows: bytes, names: Callable[[int], str], follow: bool) -> list[Order]:
         """Orders as the matcher lists them, with the fills that are known here."""
@@ -159,7 +162,8 @@ class Ledger:
             side, tif, flags, _, number, symbol, remaining, _, order_id, price, stop = row[:11]
             filled, venue_id, display = row[11:14]
             instrument, key = self.directory.by_number[symbol], (names(number), symbol, order_id)
-            known = self.orders.get(key)
+            known, later = self.orders.get(key), self._later_fills.get(key, ())
+            stop_price = instrument.to_price(stop) if stop else getattr(known, "stop_price", None)
             order = Order(
                 id=order_id,
                 account=key[0],
@@ -169,43 +173,32 @@ class Ledger:
                 quantity=filled + remaining,
                 filled=filled,
                 remaining=remaining,
-                status=live_status(flags, filled),
-                fills=known.fills if known else [],
+                status=_status(ACCEPTED, flags, filled, remaining),
+                fills=(known.fills if known else []) + _decode_fills(later, instrument),
                 tif=TIFS[tif],
                 post_only=bool(flags & POST_ONLY),
-                stop_price=instrument.to_price(stop)
-                if stop
-                else getattr(known, "stop_price", None),
+                stop_price=stop_price,
                 display=display or None,
                 venue_id=venue_id,
             )
             if follow:
                 self.orders[key] = order
-            orders.append(detached(order))
+                self._later_fills.pop(key, None)
+            orders.append(order)
         return orders
 
     def concerns(self, reports: Records) -> Records:
-        """Which reports of a batch `apply` and `announce` must see."""
-        if self._on_report or not self.orders:
+        """Which reports of a batch `hear` must see."""
+        if self._on_report or not (self.orders or self.plain_ids > 0):
             return np.full(len(reports), self._on_report is not None)
+        ids = reports["client_order_id"]
         followed = np.fromiter((key[2] for key in self.orders), np.uint64, len(self.orders))
-        return np.isin(reports["client_order_id"], followed)
-
-    def announce(self, raw: RawReport, sequence: int, account: str, returned: bool) -> None:
-        """Pass a report to the listener, or else keep it, unless a call has `returned` it."""
-        if raw[KIND] == DONE:
-            return
-        if self._on_report:
-            self._on_report(decode_report(raw, sequence, account, self.directory))
-        elif not returned:
-            if len(self._unread) >= UNREAD_REPORTS:
-                self._unread.popleft()
-                self._dropped += 1
-            self._unread.append((raw, sequence, account))
+        return np.isin(ids, followed) | (ids < self.plain_ids + 1)
 
     def announce_gap(self, sequence: int, account: str, missed: int, directory: Directory) -> None:
         """Reports were missed, so forget the orders. Each is read again when a call names it."""
         self.orders.clear()
+        self._later_fills.clear()
         self._unread = deque(map(self._decoded, self._unread))
         self.directory = directory
         (self._on_report or self._unread.append)(Report("gap", sequence, account, quantity=missed))
@@ -225,9 +218,6 @@ class Ledger:
 
     def _decoded(self, unread: Report | tuple[RawReport, int, str]) -> Report:
         return unread if isinstance(unread, Report) else decode_report(*unread, self.directory)
-
-
-_REASONS = {reason.value: reason for reason in Reason}
 
 
 def join_reports(pieces: Sequence[Records]) -> Records:

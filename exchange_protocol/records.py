@@ -23,11 +23,17 @@ def frame(**fields: str) -> np.dtype[Any]:
     return np.dtype(layout, align=True)
 
 
-def codec(record: np.dtype[Any]) -> struct.Struct:
-    """The same layout as a `struct`, which is quicker than NumPy for a single record."""
+def codec(record: np.dtype[Any], *only: str) -> struct.Struct:
+    """The same layout as a `struct`, which is quicker than NumPy for a single record.
+
+    With `only`, all other fields are padding. Those named keep the record's order.
+    """
     letters = {"u1": "B", "u2": "H", "u4": "I", "u8": "Q", "i8": "q"}
-    codes = [record[name].str[1:] for name in record.names or ()]
-    return struct.Struct("<" + "".join(letters.get(code, f"{code[1:]}s") for code in codes))
+    layout = "<"
+    for name in record.names or ():
+        code, size = record[name].str[1:], record[name].itemsize
+        layout += f"{size}x" if only and name not in only else letters.get(code, f"{size}s")
+    return struct.Struct(layout)
 
 
 COMMAND = frame(

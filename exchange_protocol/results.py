@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import msgspec
 import numpy as np
 
-from exchange_protocol.codes import PARTS, Reason, ReportFlag
+from exchange_protocol.codes import PARTS, Reason
 from exchange_protocol.prices import EXACT, Directory, Instrument
 from exchange_protocol.records import DEPTH_ROW, POSITION_ROW, Records, codec
 
@@ -134,10 +134,6 @@ class ShardStatus(msgspec.Struct, frozen=True):
 class VenueStatus(msgspec.Struct, frozen=True):
     connections: int
     shards: list[ShardStatus]
-
-
-def live_status(flags: int, filled: int) -> OrderStatus:
-    return "untriggered" if flags & ReportFlag.WAITING else "partial" if filled else "open"
 
 
 def decode_depth(rows: bytes | memoryview, instrument: Instrument) -> Depth:

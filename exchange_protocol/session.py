@@ -13,13 +13,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from exchange_protocol import commands
-from exchange_protocol.calls import Call, Command, Query, Stream
+from exchange_protocol.calls import Call, Command, OrderCommand, Query, Stream
 from exchange_protocol.codes import Kind, LoginFlag, NoticeKind, Reason
 from exchange_protocol.configure import TOKEN_BYTES, check_account_name
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, VenueUnavailable
 from exchange_protocol.frames import Login, Notice, Splitter
 from exchange_protocol.ledger import (
+    DONE,
     FLAGS,
+    KIND,
     ORDER_ID,
     OWN,
     REQUEST,
@@ -100,6 +102,8 @@ class Session:
 
     def abandon(self, call: Call[Any], why: str) -> None:
         """Stop waiting for a call. If its outcome still comes, it is an ordinary report."""
+        if isinstance(call, OrderCommand) and call.reports and not self._missed_reports:
+            self.ledger.outcome(call.reports, self.account, call.frame)
         if call.sent and call.changes_state:
             advice = "the command may or may not have been applied: see open_orders()"
             self._finish(call, OutcomeUnknown(f"{why}; {advice}"))
@@ -165,18 +169,24 @@ class Session:
         self.top_up()
 
     def _read_report(self, raw: RawReport, sequence: int, returned: bool) -> None:
-        flags = raw[FLAGS]
-        call = self._calls.get(raw[REQUEST]) if flags & OWN else None
+        call = self._calls.get(raw[REQUEST]) if raw[FLAGS] & OWN else None
         if not isinstance(call, Command):
-            self.ledger.apply(raw, self.account, None)
-            self.ledger.announce(raw, sequence, self.account, returned)
+            self.ledger.hear(raw, sequence, self.account, returned)
             return
-        is_subject = call.subject == (raw[SYMBOL], raw[ORDER_ID])
-        order = self.ledger.apply(raw, self.account, call.frame if is_subject else None)
-        call.absorb(raw, order if is_subject else None, flags)
-        self.ledger.announce(raw, sequence, self.account, is_subject or call.error is not None)
+        call.absorb(raw)
+        is_subject = False
+        if isinstance(call, OrderCommand) and not call.error:
+            is_subject = call.subject == (raw[SYMBOL], raw[ORDER_ID]) and raw[KIND] != DONE
+            if is_subject:
+                call.reports.append(raw)
+            if not call.parts:
+                call.value = self.ledger.outcome(call.reports, self.account, call.frame)
         if not call.parts:
             self._finish(call)
+        if is_subject:
+            self.ledger.tell(raw, sequence, self.account)
+        else:
+            self.ledger.hear(raw, sequence, self.account, call.error is not None)
 
     def _read_welcome(self, welcome: Notice) -> None:
         directory = Directory.decode(welcome.payload)

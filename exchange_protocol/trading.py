@@ -165,9 +165,7 @@ class TradingSession(Session):
     def _order_command(
         self, tag: int, frame: bytes, instrument: Instrument, order_id: int
     ) -> Call[Order]:
-        call = OrderCommand(tag, frame)
-        call.subject = instrument.number, order_id
-        return self.start(call)
+        return self.start(OrderCommand(tag, frame, (instrument.number, order_id)))
 
     def _orders(self, rows: bytes, follow: bool) -> list[Order]:
         return self.ledger.decode_orders(rows, lambda number: self.account, follow)
