@@ -5,7 +5,8 @@ import hashlib
 from pathlib import Path
 
 from bench.workloads import read_workload
-from exchange import Kind, OrderBook, ReportFlag, ReportKind, Venue
+from exchange import Kind, OrderBook, Venue
+from exchange_protocol.ledger import ACCEPTED, CANCELED, FILL, MAKER, REJECTED
 from exchange_protocol.records import Records
 
 
@@ -14,16 +15,16 @@ def digest(commands: Records, reports: Records) -> str:
     lines, kinds, maker = [], commands["kind"].tolist(), 0
     fields = ["kind", "flags", "request", "side", "client_order_id", "price", "quantity"]
     for kind, flags, row, side, order_id, price, quantity in reports[fields].tolist():
-        if kind == ReportKind.FILL and flags & ReportFlag.MAKER:
+        if kind == FILL and flags & MAKER:
             maker = order_id
-        elif kind == ReportKind.FILL:
+        elif kind == FILL:
             lines.append((row, f"1,{row},{price},{quantity},{maker},{order_id}"))
-        elif kind == ReportKind.CANCELED:
+        elif kind == CANCELED:
             lines.append((row, f"2,{row},{side},{order_id},{price}"))
-        elif kind == ReportKind.REJECTED:
+        elif kind == REJECTED:
             lines.append((row, f"{4 if kinds[row] == Kind.CANCEL else 5},{row},{order_id}"))
         else:
-            code = 0 if kind == ReportKind.ACCEPTED else 3
+            code = 0 if kind == ACCEPTED else 3
             lines.append((row, f"{code},{row},{side},{order_id},{price},{quantity}"))
     lines.sort(key=lambda line: (line[0], line[1][0]))
     return hashlib.sha256("\n".join(text for _, text in lines).encode()).hexdigest()

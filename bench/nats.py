@@ -1,6 +1,5 @@
 """What NATS adds to a round trip and takes from the rate, beside a direct connection."""
 
-import argparse
 import contextlib
 import json
 import shutil
@@ -9,10 +8,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
+from bench.measure import Effort, alternate, run_alone, spread, table
 from exchange import Client, Venue
 from exchange._load.run import Plan, run_load
 
@@ -47,36 +47,32 @@ def _round_trip_us(address: str, orders: int) -> float:
     return statistics.median(times[orders // 10 :])
 
 
-def _rate(address: str, messages: int, seed: int) -> float:
-    result, failure = run_load(address, Plan(messages, seed=seed))
+def _rate(address: str, messages: int) -> float:
+    result, failure = run_load(address, Plan(messages))
     if failure:
         raise failure
-    return result.messages_per_second
+    return result.messages_per_second / 1e6
 
 
-def measure(runs: int = 5, orders: int = 3000, messages: int = 1_000_000) -> dict[str, list[float]]:
-    """A sample for each run. Both paths lead to one venue, which publishes its feed on the bus."""
-    samples: dict[str, list[float]] = defaultdict(list)
+def report(effort: Effort) -> None:
+    """A client on NATS beside a direct one, at one venue that publishes its feed on the bus."""
     with _server() as url, Venue("AAPL,MSFT", nats=url) as venue:
-        paths = {"direct": venue.address, "nats": url}
-        for _ in range(runs):  # before any load, whose trades the bridge goes on storing
-            trips = {name: _round_trip_us(address, orders) for name, address in paths.items()}
-            for name, trip in {**trips, "added": trips["nats"] - trips["direct"]}.items():
-                samples[f"{name}_round_trip_us"].append(trip)
-        for seed in range(runs):
-            for name, address in paths.items():
-                samples[f"{name}_messages_per_second"].append(_rate(address, messages, seed))
-    return dict(samples)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("runs", "orders", "messages"):
-        parser.add_argument(f"--{name}", type=int, default=argparse.SUPPRESS)
-    for name, values in measure(**vars(parser.parse_args())).items():
-        spread = f"{min(values):,.0f} to {max(values):,.0f}"
-        print(f"{name:<28}{statistics.median(values):>12,.0f}  ({spread})")
+        paths = {"Direct": venue.address, "Through NATS": url}
+        # Round trips come first, as the bridge goes on storing a load's trades after it.
+        trips, rates = (
+            alternate(
+                {name: partial(measure, at, effort.size(size)) for name, at in paths.items()},
+                effort.rounds,
+            )
+            for measure, size in ((_round_trip_us, 3000), (_rate, 1_000_000))
+        )
+    heads = "Way", "`Client.submit`, median microseconds", "Million messages a second"
+    table(
+        "NATS on the same machine",
+        heads,
+        ([name, spread(trips[name]), spread(rates[name])] for name in paths),
+    )
 
 
 if __name__ == "__main__":
-    main()
+    run_alone(report)

@@ -64,7 +64,12 @@ def _copy_rate(count: int) -> float:
         np.ones((CAPACITY // BATCH, BATCH * FRAME), np.uint8),
     )
     laps = max(1, count // CAPACITY)
-    return laps * CAPACITY / seconds(lambda: [np.copyto(target, source) for _ in range(laps)]) / 1e6
+
+    def copy() -> None:
+        for _ in range(laps):
+            target[:] = source
+
+    return laps * CAPACITY / seconds(copy) / 1e6
 
 
 def report(effort: Effort) -> None:

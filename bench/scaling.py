@@ -3,12 +3,9 @@
 import contextlib
 import time
 
-import numpy as np
-
 from bench.measure import Effort, alternate, ratio, run_alone, seconds, spread, table
 from bench.processes import FORK, elsewhere, pinned, symbols
-from exchange import COMMAND
-from exchange._load.flow import CYCLE, Flow, Mix, Target
+from exchange._load.flow import Flow, Mix, Target
 from exchange._supervisor import machine_code, plan
 from exchange._supervisor.folder import DataFolder
 from exchange._supervisor.recovery import Recovery
@@ -20,9 +17,9 @@ from ringbuf.wiring import Wiring
 
 def _fill(wiring: Wiring, shard: int, count: int) -> None:
     """Put a whole run in the ring beforehand, so that no feeder competes for the two cores."""
-    flow, batch = Flow([Target(shard, 1, 10_000)], Mix(), 0, shard, count), np.zeros(CYCLE, COMMAND)
-    for start in range(0, count, CYCLE):
-        write(wiring.commands, shard, batch[: flow.write(start, batch)])
+    flow = Flow([Target(shard, 1, 10_000)], Mix(), 0, shard, count)
+    while write(wiring.commands, shard, flow.cycle):
+        flow.cycle["client_order_id"] += flow.adds
 
 
 def _rate(shards: int, count: int) -> float:

@@ -201,6 +201,8 @@ class Feed(_Connected):
     def __next__(self) -> Event:
         if self._link.closed:
             raise StopIteration
+        if events := self._session.events:
+            return events.popleft()
         try:
             event = self.poll(self.timeout)
         except VenueUnavailable:

@@ -30,6 +30,7 @@ from exchange_protocol.prices import Price
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.results import (
     PHASES,
+    SIDES,
     Depth,
     Order,
     PhaseName,
@@ -46,7 +47,6 @@ from matcher.tables import account_tables, instrument_table
 DEFAULT_ACCOUNT = "default"
 
 _NEW, _DUPLICATE = int(Kind.NEW), int(Reason.DUPLICATE_ORDER_ID)
-_SIDES: dict[object, int] = {"buy": int(Side.BUY), "sell": int(Side.SELL)}
 _PLAIN_FIELDS = "kind", "side", "quantity", "client_order_id", "price", "time_ns", "account"
 _pack_plain = codec(COMMAND, *_PLAIN_FIELDS).pack_into
 _unpack_first = codec(REPORT, "kind", "reason", "venue_id").unpack_from
@@ -120,14 +120,13 @@ class OrderBook:
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
         instrument, ledger = self.instrument, self._ledger
         number = self._numbers[account] if account in self._numbers else self._number(account)
-        is_plain = not instructions and price is not None and side in _SIDES and instrument.lot == 1
-        if not (is_plain and type(quantity) is int and 0 < quantity <= MAX_QUANTITY):
+        is_whole = type(quantity) is int and 0 < quantity <= MAX_QUANTITY
+        if instructions or price is None or not is_whole or side not in SIDES:
             return self._submit(side, quantity, price, number, instructions)
         # A plain limit order, which is most of them, is spared the general encoding and decoding.
         order_id, ticks = ledger.plain_ids + 1, instrument.to_ticks(price)
-        _pack_plain(
-            self._frame, 0, _NEW, _SIDES[side], quantity, order_id, ticks, self._clock(), number
-        )
+        code = side == "sell"
+        _pack_plain(self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number)
         count = self._engine.run(self._command)
         kind, _, venue_id = _unpack_first(self._output)
         if kind == REJECTED:  # it changed nothing, so let the general way explain or try another id
@@ -137,7 +136,7 @@ class OrderBook:
             return self._outcome(count, number, order_id, None)
         self._sequence += 1
         return Order(
-            order_id, account, instrument.symbol, side, instrument.to_price(ticks),
+            order_id, account, instrument.symbol, SIDES[code], instrument.to_price(ticks),
             quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
         )  # fmt: skip
 

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from exchange_protocol import events
-from exchange_protocol.codes import NO_SIDE, Channel, EventKind, NoticeKind, Reason
+from exchange_protocol.codes import Channel, EventKind, NoticeKind, Reason
 from exchange_protocol.configure import split_symbols
 from exchange_protocol.errors import BadInput
+from exchange_protocol.events import Trade
 from exchange_protocol.frames import Login, Notice, Splitter
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
@@ -19,6 +20,7 @@ DEFAULT_CHANNELS = ("trades", "depth")
 _unpack_events = codec(EVENT).iter_unpack
 _pack_subscribe = codec(SUBSCRIBE).pack
 _TRADE, _DEPTH, _BBO = int(EventKind.TRADE), int(EventKind.DEPTH), int(EventKind.BBO)
+_SIDES: tuple[SideName | None, ...] = (*SIDES, None)
 _ACTIONS: dict[int, Literal["add", "execute", "reduce", "delete"]] = {
     EventKind.ADD: "add",
     EventKind.EXECUTE: "execute",
@@ -35,10 +37,6 @@ def channel_bits(channels: str | Iterable[str]) -> int:
             raise BadInput(f"unknown channel {name.lower()!r}: choose among {known}")
         bits |= Channel[name]
     return bits
-
-
-def _side(code: int) -> SideName | None:
-    return None if code == NO_SIDE else SIDES[code]
 
 
 class FeedSession:
@@ -114,20 +112,21 @@ class FeedSession:
         self._unconfirmed = len(wanted)
 
     def _read_events(self, data: bytes) -> None:
+        listed, add, next_trade = self.directory.by_number, self.events.append, self.next_trade
         for row, fields in enumerate(_unpack_events(data)):
             kind, side, number, _, sequence, time_ns, price, quantity, _, trade_id, _ = fields
-            instrument = self.directory.by_number[number]
-            head = instrument.symbol, sequence, time_ns
+            instrument = listed[number]
+            symbol = instrument.symbol
             if kind == _TRADE:
-                self.next_trade[instrument.symbol] = sequence + 1
-                at = instrument.to_price(price)
-                self.events.append(events.Trade(*head, at, quantity, _side(side), trade_id))
+                next_trade[symbol] = sequence + 1
+                price = instrument.to_price(price)
+                add(Trade(symbol, sequence, time_ns, price, quantity, _SIDES[side], trade_id))
             elif kind in (_DEPTH, _BBO):
                 self._depth_rows += data[row * FRAME : (row + 1) * FRAME]
                 if side:  # in a depth row, this byte marks the last
-                    self._read_depth(kind, head, instrument)
+                    self._read_depth(kind, (symbol, sequence, time_ns), instrument)
             else:
-                self._read_other(fields, head, instrument)
+                self._read_other(fields, (symbol, sequence, time_ns), instrument)
 
     def _read_depth(self, kind: int, head: tuple[str, int, int], instrument: Instrument) -> None:
         depth, self._depth_rows = decode_depth(self._depth_rows, instrument), b""
@@ -154,7 +153,7 @@ class FeedSession:
         elif kind == EventKind.SNAPSHOT_END:
             add(events.Snapshot(*head, self._snapshots.pop(number)))
         elif kind == EventKind.STATUS:
-            add(events.Status(*head, PHASES[phase], price or None, quantity, excess, _side(side)))
+            add(events.Status(*head, PHASES[phase], price or None, quantity, excess, _SIDES[side]))
         elif kind == EventKind.UNCROSS:
             add(events.Uncross(*head, price, quantity))
         elif kind == EventKind.GAP and not quantity:  # one venue of a market was replaced

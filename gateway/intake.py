@@ -18,7 +18,7 @@ from ringbuf.memory import lazy_array
 from ringbuf.server import Peer
 from ringbuf.wiring import Wiring
 
-READ_BYTES = 2048 * FRAME  # a client's turn
+READ_BYTES = 4096 * FRAME  # a client's turn
 MOST_DELAYED_READS = 64
 _RING_FULL = int(Stop.RING_FULL)
 

@@ -129,6 +129,7 @@ class MarketData(Server[Subscriber]):
 
     def _review(self) -> None:
         self._keep_orders = bool(self._itch) or any(peer.wants_orders for peer in self.peers)
+        self._wiring.wants_orders[0] = self._keep_orders
         self.pace["spin_ns"] = self._settings.spin_ns if self.peers or self._itch else 0
 
     def read(self, peer: Subscriber) -> None:

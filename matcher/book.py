@@ -107,6 +107,7 @@ STATE = _record(
     levels_used="u4",
     nodes_used="u4",
     publishes="?",  # feed events are wanted
+    publishes_orders="?",  # those of the order-by-order channel too
     checks_limits="?",
     tracks_open="?",
 )

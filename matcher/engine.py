@@ -31,7 +31,7 @@ class Engine:
         spill = weakref.WeakMethod(self._spill)  # no cycle, so that a book is freed promptly
         self._callback = ctypes.CFUNCTYPE(None)(lambda: (spill() or int)())
         book.state["spill"] = ctypes.cast(self._callback, ctypes.c_void_p).value
-        book.state["publishes"] = publishes
+        book.state["publishes"] = book.state["publishes_orders"] = publishes
 
     def run(self, commands: Array) -> int:
         """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""

@@ -17,7 +17,7 @@ from matcher.accounts import settle
 from matcher.book import NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, next_level, reaches
-from matcher.output import announce, next_event, order_event, report_order
+from matcher.output import announce, next_event, report_order
 from matcher.queues import (
     append,
     dequeue,
@@ -125,8 +125,7 @@ def fill_resting(
     order = book.orders[slot]
     level = book.levels[order.level]
     _fill(book, command, order, price, size, trade_id, True)
-    if book.state[0].publishes:
-        order_event(book, command, order, EventKind.EXECUTE, size).trade_id = trade_id
+    announce(book, command, order, EventKind.EXECUTE, size, trade_id)
     order.shown -= size
     level.shown -= size
     if order.remaining == 0:

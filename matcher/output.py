@@ -103,23 +103,19 @@ def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns:
 
 
 @inline
-def order_event(
-    book: Book, command: Record, order: Record, kind: EventKind, quantity: int
-) -> Record:
-    """Write the next event of the order-by-order channel, and return it."""
+def announce(
+    book: Book, command: Record, order: Record, kind: EventKind, quantity: int, trade_id: int = 0
+) -> None:
+    """Count a change to what an order shows, and publish it if anyone is listening."""
+    if not book.state[0].publishes:
+        return
     instrument = book.instruments[order.symbol]
     instrument.order_events += 1
-    event = next_event(book, kind, order.symbol, instrument.order_events, command.time_ns)
-    event.side = order.side
-    event.phase = instrument.phase
-    event.price = order.price
-    event.quantity = quantity
-    event.order_id = order.venue_id
-    return event
-
-
-@inline
-def announce(book: Book, command: Record, order: Record, kind: EventKind, quantity: int) -> None:
-    """Publish a change to what an order shows, if there is a feed."""
-    if book.state[0].publishes:
-        order_event(book, command, order, kind, quantity)
+    if book.state[0].publishes_orders:
+        event = next_event(book, kind, order.symbol, instrument.order_events, command.time_ns)
+        event.side = order.side
+        event.phase = instrument.phase
+        event.price = order.price
+        event.quantity = quantity
+        event.order_id = order.venue_id
+        event.trade_id = trade_id

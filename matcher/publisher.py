@@ -17,6 +17,8 @@ from ringbuf.producer import Producer
 # After publishing the depth of n symbols, the next waits n times this long. However many symbols
 # are busy, depth then takes a small, fixed share of the matcher's time.
 PAUSE_PER_SYMBOL_NS = 40_000
+# In a flood it waits longer, up to a limit: no subscriber could use it as fast as it changes.
+PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS = 2000, 10_000_000
 
 
 class Changed(NamedTuple):
@@ -77,17 +79,20 @@ class Publisher:
         self._events = events
         self._levels = levels
         self._due_ns = 0
+        self._messages = 0  # since depth was last published
         self._write_changed = specialize(write_changed, book, self.changed, 0, 0, False)
 
-    def publish_if_due(self) -> bool:
+    def publish_if_due(self, messages: int) -> bool:
         """True if changes are still held back, in which case call again soon."""
         symbols = self._pending[0]
+        self._messages += messages
         if not symbols:
             return False
         now_ns = time.monotonic_ns()
         if now_ns < self._due_ns:
             return True
-        self._due_ns = now_ns + symbols * PAUSE_PER_SYMBOL_NS
+        flood_ns = min(self._messages * PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS)
+        self._due_ns, self._messages = now_ns + max(symbols * PAUSE_PER_SYMBOL_NS, flood_ns), 0
         self._publish(False)
         return False
 

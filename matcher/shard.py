@@ -29,7 +29,7 @@ from ringbuf.producer import Producer
 from ringbuf.ring import Rings, consume, peek, waiting
 from ringbuf.wiring import Wiring
 
-BATCH = 2048
+BATCH = 4096
 REALTIME = time.CLOCK_REALTIME
 IDLE_MS = 1000
 
@@ -80,6 +80,7 @@ class Shard:
             Producer(rings.only(shard), self._bell, self._pace)
             for rings in (wiring.reports, wiring.events, wiring.answers)
         )
+        self._wants_orders = wiring.wants_orders
         self._stats = wiring.stats[shard : shard + 1]
         self._stats["pid"] = os.getpid()
         self._name = latest_segment(folder, run, shard)
@@ -90,6 +91,7 @@ class Shard:
         self._open_journal(segment.head_size, segment.size)
         self._book = restore(segment.snapshot, open_orders)
         self._engine = Engine(self._book, self._publish, publishes=True)
+        self._heed_listeners()
         self._published_before = self._reports.head - segment.reports
         self._engine.drain(segment.commands)
         self._book.state["trades"] = 0
@@ -103,6 +105,10 @@ class Shard:
         # A large book is saved less often, which keeps saving a small share of the work.
         batches = max(self._settings.journal.segment_mb * MEGABYTE, 2 * head_size)
         self._segment_end = head_size + batches
+
+    def _heed_listeners(self) -> None:
+        """The flag is raised before a snapshot is asked for, so order events follow on from it."""
+        self._book.state["publishes_orders"] = self._wants_orders[0]
 
     def _tail(self) -> int:
         return int(self._commands.controls["tail"][0])
@@ -136,7 +142,7 @@ class Shard:
                 consume(commands, 0, tail + 1)
             if requested:
                 self._serve_feed()
-            holds_depth = self._publisher.publish_if_due()
+            holds_depth = self._publisher.publish_if_due(count)
             if not (count or requested):
                 bell, timeout_ms = self._bell.listen, 1 if holds_depth else IDLE_MS
                 idle.sleep(commands.controls, requests, bell, bell, timeout_ms, idle.SCRATCH)
@@ -147,6 +153,7 @@ class Shard:
         # Once the old segment is gone, nothing could produce its reports and trades again.
         self._reports.wait_until_consumed()
         self._events.wait_until_consumed()
+        self._heed_listeners()
         self._journal.close(self._tail())
         self._name = self._name._replace(number=self._name.number + 1)
         path, sync = self._name.path(self._folder), self._settings.fsync
@@ -158,6 +165,7 @@ class Shard:
     def _serve_feed(self) -> None:
         tail, start, _ = peek(self._requests, 0)
         request = self._requests.slots[0, start]
+        self._heed_listeners()
         self._publisher.serve(int(request["kind"]), int(request["symbol"]), int(request["ticket"]))
         consume(self._requests, 0, tail + 1)
 

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from xxhash import xxh3_64
 
-from ringbuf.jit import Array, i64, inline, u64
-from ringbuf.native import copy_record, store_release
+from ringbuf.jit import Array, i64, inline
+from ringbuf.native import store_release
+from ringbuf.ring import copy_wrapping
 
 MAGIC = b"XCHGARCH"
 VERSION = 1
@@ -44,8 +45,7 @@ def append(archive: Archive, log: int, records: Array, source: int, mark: int) -
     header.undo_source, header.undo_mark = source, archive.marks[source].mark
     store_release(header, "appending", 1)
     store_release(entry, "oldest", max(entry.oldest, head + len(records) - wrap - 1))
-    for index in range(len(records)):
-        copy_record(archive.records[u64(log), u64((head + index) & wrap)], records[u64(index)])
+    copy_wrapping(archive.records[log], head, records)
     store_release(entry, "head", head + len(records))
     store_release(archive.marks[source], "mark", i64(mark))
     store_release(header, "appending", 0)

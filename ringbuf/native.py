@@ -122,6 +122,23 @@ def copy_record(_: Any, target: Any, source: Any) -> Any:
 
 
 @intrinsic
+def copy_records(_: Any, target: Any, source: Any) -> Any:
+    """Copy as many records as both contiguous arrays have, and return how many that is."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to, of = (
+            context.make_array(kind)(context, builder, each)
+            for kind, each in zip(signature.args, args, strict=True)
+        )
+        count = builder.select(builder.icmp_signed("<", to.nitems, of.nitems), to.nitems, of.nitems)
+        cgutils.raw_memcpy(builder, to.data, of.data, count, source.dtype.size)
+        return count
+
+    fits = target.dtype == source.dtype and target.is_c_contig and source.is_c_contig
+    return (types.int64(target, source), emit) if fits else None
+
+
+@intrinsic
 def clear_record(_: Any, record: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         cgutils.memset(builder, args[0], _I64(record.size), 0)

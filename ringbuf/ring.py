@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.memory import shared_array
-from ringbuf.native import copy_record, full_fence, libc_write, load_acquire, store_release
+from ringbuf.native import copy_records, full_fence, libc_write, load_acquire, store_release
 
 # Fields with different writers sit 128 bytes apart, as cache lines are fetched in pairs.
 CONTROL = np.dtype(
@@ -85,6 +85,12 @@ def slot_at(rings: Rings, ring: int, position: int) -> Record:
 
 
 @inline
+def copy_wrapping(slots: Array, position: int, records: Array) -> None:
+    before_end = copy_records(slots[position & (len(slots) - 1) :], records)
+    copy_records(slots, records[before_end:])
+
+
+@inline
 def waiting(control: Record) -> int:
     """How many records are published and not consumed. Pairs with both release stores."""
     return i64(load_acquire(control, "head") - load_acquire(control, "tail"))
@@ -120,9 +126,8 @@ def write(rings: Rings, ring: int, records: Array) -> int:
     """Publish as many of `records` as fit, in one step, and return how many that was."""
     head = rings.controls[ring].head
     count = min(len(records), room(rings, ring))
-    for index in range(count):
-        copy_record(slot_at(rings, ring, head + index), records[u64(index)])
     if count:
+        copy_wrapping(rings.slots[ring], head, records[:count])
         publish(rings, ring, head + count)
     return count
 
@@ -140,8 +145,9 @@ def read(rings: Rings, ring: int, records: Array) -> int:
     """Consume up to `len(records)` records into `records`, and return how many."""
     control = rings.controls[ring]
     count = min(len(records), waiting(control))
-    for index in range(count):
-        copy_record(records[u64(index)], slot_at(rings, ring, control.tail + index))
     if count:
+        slots = rings.slots[ring]
+        before_end = copy_records(records[:count], slots[control.tail & (len(slots) - 1) :])
+        copy_records(records[before_end:count], slots)
         consume(rings, ring, control.tail + count)
     return count

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from exchange import COMMAND, BookBuilder, Depth, Feed, ReportKind, Venue
+from exchange import BookBuilder, Depth, Feed, ReportKind, Venue
 from exchange._load.flow import Flow, Mix, Target
 from exchange_protocol.codes import EventKind
 from exchange_protocol.ledger import decode_report
@@ -56,8 +56,9 @@ def trade(client, seed, number, stop, progress):
     )
     dice, sent = random.Random(seed * 10 + number), []
     while not stop.is_set() and progress[number] < MOST_MESSAGES:
-        batch = np.zeros(dice.choice([1, 1, 5, 40, 400]), COMMAND)
-        batch = batch[: flow.write(progress[number], batch)]
+        lap, row = divmod(progress[number], len(flow.cycle))
+        batch = flow.cycle[row : row + dice.choice([1, 1, 5, 40, 400])].copy()
+        batch["client_order_id"] += lap * flow.adds
         batch["display"][::7] = 10
         client.process(batch)
         sent.append(batch)

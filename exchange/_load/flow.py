@@ -9,7 +9,7 @@ import numpy as np
 
 from exchange_protocol.codes import MAX_PRICE, MAX_QUANTITY, Flag, Kind, TimeInForce
 from exchange_protocol.errors import BadInput
-from exchange_protocol.records import COMMAND, Records
+from exchange_protocol.records import COMMAND
 
 CYCLE = 2**17
 LIFETIME = 500  # an order is canceled about this many adds later
@@ -45,6 +45,8 @@ class Target(NamedTuple):
 
 
 class Flow:
+    """Each lap of `cycle` raises its ids by `adds`."""
+
     def __init__(
         self, targets: Sequence[Target], mix: Mix, seed: int, connection: int, size: int
     ) -> None:
@@ -53,7 +55,7 @@ class Flow:
         counts[0] += size - sum(counts)
         what = random.permutation(np.repeat(np.arange(len(mix)), counts))
         is_add, is_cancel, is_modify, is_market = (what == kind for kind in range(len(mix)))
-        self._adds = adds = max(counts[0], 1)
+        self.adds = adds = max(counts[0], 1)
 
         # Which add each message is, or acts on. One below zero is in the cycle before.
         order = np.cumsum(is_add) - 1
@@ -67,7 +69,7 @@ class Flow:
         number, lot, middle = np.array(targets)[target].T
         away = np.where(random.random(size) < CROSSING_SHARE, -1, 1) * random.geometric(0.15, size)
 
-        self._cycle = cycle = np.zeros(size, COMMAND)
+        self.cycle = cycle = np.zeros(size, COMMAND)
         cycle["kind"] = np.choose(what, [Kind.NEW, Kind.CANCEL, Kind.MODIFY, Kind.NEW])
         cycle["symbol"], cycle["side"] = number, side
         cycle["quantity"] = np.minimum(random.integers(1, 101, size), MAX_QUANTITY // lot) * lot
@@ -76,11 +78,3 @@ class Flow:
         )
         cycle["flags"][is_market], cycle["tif"][is_market] = Flag.MARKET, TimeInForce.IOC
         cycle["client_order_id"] = (connection << 48) + (is_market * 2**47) + order + LIFETIME
-
-    def write(self, start: int, out: Records) -> int:
-        """Write messages from number `start` to `out`, up to a cycle's end. Return how many."""
-        lap, first = divmod(start, len(self._cycle))
-        piece = self._cycle[first : first + len(out)]
-        out.view(np.uint8)[: piece.nbytes] = piece.view(np.uint8)
-        out["client_order_id"][: len(piece)] += np.uint64(lap * self._adds)
-        return len(piece)

@@ -12,25 +12,17 @@ from exchange_protocol.errors import BadInput
 from exchange_protocol.records import Records
 from exchange_protocol.text import open_text
 
-# A bucket is the top bits of a float64: 64 to each power of two, so under 1% wide either way.
-_SHIFT = 46
-_FIRST = int(np.float64(1).view(np.int64)) >> _SHIFT
-BUCKETS = 64 * 48
+STEPS = 64  # buckets to each doubling of nanoseconds, so a bucket's middle is within 1%
+BUCKETS = STEPS * 48
 
 Total = Annotated[int, msgspec.Meta(ge=0)]
-
-
-def count_latencies(histogram: Records, latencies_ns: Records) -> None:
-    buckets = (np.maximum(latencies_ns, 1.0).view(np.int64) >> _SHIFT) - _FIRST
-    counts = np.bincount(buckets)[:BUCKETS]
-    histogram[: len(counts)] += counts
 
 
 def latency_counts(histogram: Records) -> dict[float, int]:
     """Counts by the middle of their bucket, in microseconds."""
     used = np.flatnonzero(histogram)
-    middles = (((used + _FIRST) << _SHIFT) + 2 ** (_SHIFT - 1)).view(np.float64)
-    return dict(zip((middles / 1000).round(3).tolist(), histogram[used].tolist(), strict=True))
+    middles_us = (2 ** ((used + 0.5) / STEPS) / 1000).round(6)
+    return dict(zip(middles_us.tolist(), histogram[used].tolist(), strict=True))
 
 
 class LoadResult(msgspec.Struct, frozen=True, kw_only=True):
@@ -57,7 +49,8 @@ def summarize(
     below = np.cumsum([count for _, count in histogram], dtype=np.float64)
 
     def percentile(fraction: float) -> float:
-        return histogram[np.searchsorted(below, below[-1] * fraction)][0] if histogram else 0.0
+        at = np.searchsorted(below, below[-1] * fraction) if histogram else None
+        return 0.0 if at is None else round(histogram[at][0], 1)
 
     return LoadResult(
         **totals,

@@ -11,15 +11,11 @@ import numpy as np
 
 from exchange._client import Client
 from exchange._load.flow import Flow, Mix, Target
-from exchange._load.result import BUCKETS, LoadResult, count_latencies, latency_counts, summarize
-from exchange_protocol.calls import Stream
-from exchange_protocol.codes import ReportKind
+from exchange._load.result import LoadResult, latency_counts, summarize
+from exchange._load.sender import Sender
 from exchange_protocol.errors import ExchangeError
-from exchange_protocol.ledger import LAST, MAKER, OWN
 from exchange_protocol.prices import Instrument
-from exchange_protocol.records import COMMAND, Records
 
-WINDOW = 8192  # unanswered messages on one connection
 USUAL_PRICE = 10_000  # ticks
 
 
@@ -37,72 +33,6 @@ class Plan(NamedTuple):
     keep_orders: bool = False
 
 
-class Sender(Stream[None]):
-    """One connection's share. At a set rate, message `n` is due `n` intervals after `start_ns`."""
-
-    def __init__(self, tag: int, flow: Flow, messages: int, interval_ns: float) -> None:
-        super().__init__(tag, b"", messages)
-        self.messages = messages
-        self.histogram = np.zeros(BUCKETS, np.int64)
-        self.start_ns = 0.0
-        self.answered = self.refused = self.trades = 0
-        self._flow = flow
-        self._interval_ns = interval_ns
-        self._next = self._oldest = 0  # all before the oldest are answered
-        self._sent_at = np.zeros(WINDOW)
-        self._is_waiting = np.zeros(WINDOW, bool)
-        self._frames = np.zeros(WINDOW, COMMAND)
-        self._steps = np.arange(WINDOW, dtype=np.uint64)
-
-    def next_due_ns(self) -> float:
-        can_send = self._next < min(self.messages, self._oldest + WINDOW) and self._interval_ns
-        return self.start_ns + self._next * self._interval_ns if can_send else np.inf
-
-    def next_frames(self) -> bytes | memoryview:
-        now_ns, first, slot = time.monotonic_ns(), self._next, self._next % WINDOW
-        end = min(self.messages, self._oldest + WINDOW, first + WINDOW - slot)
-        if self._interval_ns:
-            end = min(end, int((now_ns - self.start_ns) // self._interval_ns) + 1)
-        if end <= first:
-            return b""
-        count = self._flow.write(first, self._frames[: end - first])
-        frames, slots, steps = self._frames[:count], slice(slot, slot + count), self._steps[:count]
-        frames["request"] = steps + np.uint64(self.tag + first)
-        self._sent_at[slots] = (
-            self.start_ns + (steps + first) * self._interval_ns if self._interval_ns else now_ns
-        )
-        self._is_waiting[slots] = True
-        self._next += count
-        return frames.view(np.uint8).data
-
-    def unanswered_frames(self) -> bytes:
-        frame, frames = self._frames[:1], []
-        for row in range(self._oldest, self._next):
-            if self._is_waiting[row % WINDOW]:
-                self._flow.write(row, frame)
-                frame["request"] = self.tag + row
-                frames.append(frame.tobytes())
-        return b"".join(frames)
-
-    def absorb(self, reports: Records) -> None:
-        rows = (reports["request"] - np.uint64(self.tag)).view(np.int64)
-        kinds, flags = reports["kind"].copy(), reports["flags"].copy()
-        flags[(rows < self._oldest) | (rows >= self._next)] = 0  # another connection's
-        self.trades += int(
-            np.count_nonzero((kinds == ReportKind.FILL) & (flags & (OWN | MAKER) == OWN))
-        )
-        ends = flags & LAST != 0
-        self.refused += int(np.count_nonzero(ends & (kinds == ReportKind.REJECTED)))
-        slots = rows[ends] & (WINDOW - 1)
-        count_latencies(self.histogram, time.monotonic_ns() - self._sent_at[slots])
-        self._is_waiting[slots] = False
-        self.answered += len(slots)
-        self.parts -= len(slots)
-        while self._oldest < self._next and not self._is_waiting[slot := self._oldest % WINDOW]:
-            ahead = self._is_waiting[slot : slot + self._next - self._oldest]
-            self._oldest += int(ahead.argmax()) or len(ahead)
-
-
 def _target(client: Client, instrument: Instrument) -> Target:
     """Trade around the book if there is one, so as not to wreck it."""
     depth = client.depth(instrument.symbol, 1)
@@ -112,28 +42,33 @@ def _target(client: Client, instrument: Instrument) -> Target:
     return Target(instrument.number, instrument.lot, price)
 
 
+def _wait(busy: list[tuple[Client, Sender]]) -> None:
+    """Until there is something to do. A sleep is too coarse for a message that is due soon."""
+    wait_ms = (min(sender.next_due_ns() for _, sender in busy) - time.monotonic_ns()) / 1e6
+    if wait_ms < 2:
+        os.sched_yield()
+        return
+    poller = select.poll()
+    for client, _ in busy:
+        client._session.top_up()
+        if (descriptor := client._link.fileno()) >= 0:
+            has_more = bool(client._session.outgoing)
+            poller.register(descriptor, select.POLLIN | select.POLLOUT * has_more)
+    poller.poll(int(min(wait_ms - 1, 20)))
+
+
 def _drive(pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None]) -> None:
     answered, answered_at, shown_at = 0, time.monotonic(), 0.0
     while busy := [(client, sender) for client, sender in pairs if sender.parts]:
-        poller = select.poll()
+        _wait(busy)
         for client, _ in busy:
             client._session.top_up()
             client._link.run_until(bool, 0)  # one round of sending and reading
-            if (descriptor := client._link.fileno()) >= 0:
-                poller.register(
-                    descriptor, select.POLLIN | select.POLLOUT * bool(client._session.outgoing)
-                )
         now, total = time.monotonic(), sum(sender.answered for _, sender in pairs)
-        if total > answered or not any(sender._oldest < sender._next for _, sender in busy):
-            answered_at = now
-        if total > answered:
-            answered = total
+        if total > answered or not any(sender.is_waiting for _, sender in busy):
+            answered, answered_at = total, now
         elif now - answered_at > pairs[0][0].timeout:
             raise ExchangeError(f"the venue answered nothing for {pairs[0][0].timeout:g} s")
-        elif (wait_ms := min(sender.next_due_ns() for _, sender in busy) / 1e6 - now * 1e3) > 2:
-            poller.poll(min(wait_ms - 2, 20) // 1)
-        else:
-            os.sched_yield()
         if now - shown_at > 0.1:
             shown_at = now
             on_progress(total)
@@ -180,8 +115,8 @@ def run_load(
     totals = {
         "messages": plan.messages,
         "acknowledged": sum(sender.answered for sender in senders),
-        "refused": sum(sender.refused for sender in senders),
-        "trades": sum(sender.trades for sender in senders),
+        "refused": sum(int(sender.window.tally["refused"][0]) for sender in senders),
+        "trades": sum(int(sender.window.tally["trades"][0]) for sender in senders),
     }
-    histogram = np.sum([sender.histogram for sender in senders], axis=0)
+    histogram = np.sum([sender.window.histogram for sender in senders], axis=0)
     return summarize(totals, started_at, seconds, latency_counts(histogram)), failure

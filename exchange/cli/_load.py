@@ -7,7 +7,6 @@ from typer import Argument, BadParameter, Option
 
 from exchange._load.flow import Mix
 from exchange._load.result import LoadResult, merge, read_result
-from exchange._load.run import Plan, run_load
 from exchange.cli._common import (
     AccountOption,
     JsonOption,
@@ -61,6 +60,8 @@ def load(
     if files:
         result, failure = merge([read_result(path) for path in files]), None
     else:
+        from exchange._load.run import Plan, run_load  # which imports Numba
+
         plan = Plan(
             messages,
             clients,

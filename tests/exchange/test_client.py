@@ -139,8 +139,7 @@ def test_mass_cancel_by_symbol_and_side(alice, bob):
 
 
 def test_a_batch_gives_the_same_reports_as_the_in_process_book(alice):
-    batch = orders(60_000)
-    Flow([Target(0, 1, 1000)], Mix(), seed=3, connection=1, size=len(batch)).write(0, batch)
+    batch = Flow([Target(0, 1, 1000)], Mix(), seed=3, connection=1, size=60_000).cycle
     batch["request"] = np.arange(len(batch)) * 7
     fields = [
         "kind",

@@ -4,10 +4,11 @@ import subprocess
 import numpy as np
 import pytest
 
-from exchange import COMMAND, Flag, Kind, Venue
+from exchange import Flag, Kind, Venue
 from exchange._load import result as results
 from exchange._load.flow import Flow, Mix, Target
 from exchange._load.run import Plan, run_load
+from exchange._load.sender import WINDOW
 from exchange_protocol.serialize import to_json
 from tests.support import EXCHANGE, PATIENCE, environment, kill, kill_everything, run, wait_for
 
@@ -18,15 +19,8 @@ def handled(client):
 
 def test_flow_is_seeded_and_has_its_mix():
     def made(seed):
-        out = np.zeros(1000, COMMAND)
-        Flow(
-            [Target(0, 1, 500), Target(3, 100, 2)],
-            Mix.parse("add=5, cancel=3, modify=1, market=1"),
-            seed,
-            1,
-            1000,
-        ).write(0, out)
-        return out
+        mix = Mix.parse("add=5, cancel=3, modify=1, market=1")
+        return Flow([Target(0, 1, 500), Target(3, 100, 2)], mix, seed, 1, 1000).cycle
 
     flow = made(1)
     assert flow.tobytes() == made(1).tobytes() != made(2).tobytes()
@@ -59,7 +53,7 @@ def test_its_counts_are_the_venues(venue, flags):
 def test_at_a_fixed_rate_latency_counts_from_when_a_message_was_due(venue):
     """All are due at once, but only a window of them can leave before the first answer."""
     venue.add_latency("load-0-0", 0.1)
-    result, _ = run_load(venue.address, Plan(3 * 8192, clients=1, rate=1e12, symbols=["AAPL"]))
+    result, _ = run_load(venue.address, Plan(3 * WINDOW, clients=1, rate=1e12, symbols=["AAPL"]))
     assert result.p90_us > 3 * 0.1e6 * 0.99
 
 
@@ -93,7 +87,7 @@ def test_merged_percentiles_are_those_of_all_the_messages(tmp_path):
     random = np.random.default_rng(0)
     runs = [random.lognormal(10, 0.5, 90_000), random.lognormal(14, 0.5, 10_000)]
     for index, latencies in enumerate(runs):
-        results.count_latencies(histogram := np.zeros(results.BUCKETS, np.int64), latencies)
+        histogram = np.bincount((np.log2(latencies) * results.STEPS).astype(int))
         totals = {
             "messages": len(latencies),
             "acknowledged": len(latencies),

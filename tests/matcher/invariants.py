@@ -56,7 +56,7 @@ def _check_pool(pool, link, first_free, used, taken):
 
 def check_structure(book):
     state, nodes, levels, live = book.state[0], [], [], []
-    for number, (best_key, flip, prefix, shift, root, best) in enumerate(book.ladders.tolist()):
+    for number, (best_key, flip, prefix, shift, root, best, _) in enumerate(book.ladders.tolist()):
         symbol, which = divmod(number, LADDERS)
         found = list(_levels_below(book, root, prefix, shift, nodes)) if root else []
         assert (best_key, best) == (found[0] if found else (NO_KEY, 0))
