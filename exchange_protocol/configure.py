@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 from msgspec.structs import replace
@@ -24,7 +24,7 @@ from exchange_protocol.text import open_text
 SYMBOL = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,15}")
 ACCOUNT_BYTES = 32
 TOKEN_BYTES = 64
-_WORDS = {"idle", "stp", "scenario"}  # keys whose values are chosen from a list
+_WORDS = {"idle": declared.Idle, "stp": declared.Stp, "scenario": declared.Scenario}
 
 
 def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
@@ -35,7 +35,7 @@ def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
     given = {key: value for key, value in overrides.items() if value is not None}
     tree = _merge(_tidy(_read(Path(file))) if file else {}, _tidy(given))
     try:
-        settings = msgspec.convert(tree, Settings)
+        settings = msgspec.convert(tree, Settings, strict=False)  # so that "9000" is a port too
         settings = _with_instruments(settings, only_named="symbols" in given)
         _check(settings)
     except (msgspec.ValidationError, BadInput) as error:
@@ -128,6 +128,8 @@ def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
 
 def _explain(message: str) -> str:
     message = message.replace("`$.", "`").replace("Object contains unknown field", "unknown key")
+    if (word := re.match(r"Invalid enum value .*[`.](\w+)`$", message)) and word[1] in _WORDS:
+        message += f": choose among {', '.join(get_args(_WORDS[word[1]]))}"
     if unknown := re.match(r"unknown key `(.*?)`", message):
         sections = [each for each in vars(declared).values() if hasattr(each, "__struct_fields__")]
         keys = {key for section in sections for key in section.__struct_fields__} - {unknown[1]}

@@ -13,6 +13,7 @@ Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**62)]
 Quantity: TypeAlias = Annotated[int, Meta(ge=1, le=MAX_QUANTITY)]
 Slots: TypeAlias = Annotated[int, Meta(ge=64, le=2**26)]
 Megabytes: TypeAlias = Annotated[float, Meta(gt=0, le=2**30)]
+Idle: TypeAlias = Literal["poll", "sleep", "spin"]
 Scenario: TypeAlias = Literal["calm", "volatile", "flash-crash", "opening-auction"]
 Stp: TypeAlias = Literal["none", "cancel_incoming", "cancel_resting", "cancel_both"]
 
@@ -106,7 +107,7 @@ class Settings(Section, kw_only=True, frozen=True):
     http_hosts: list[str] = []
     shards: Annotated[int, Meta(ge=1, le=MAX_SHARDS)] | None = None
     cores: list[Annotated[int, Meta(ge=0)]] = []
-    idle: Literal["poll", "sleep", "spin"] = "poll"
+    idle: Idle = "poll"
     capacity: Annotated[int, Meta(ge=1, le=2**26)] = 2_000_000
     depth_levels: Annotated[int, Meta(ge=1, le=100)] = 10
     data_dir: str | None = None

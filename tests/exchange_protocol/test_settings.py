@@ -23,6 +23,7 @@ def test_the_examples_load(path):
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.replace("port = 9000", 'port = "9000"').encode(),
         lambda text: text.encode("utf-16-be"),
         lambda text: text.replace("\n", "\r\n").encode(),
         lambda text: text.replace("\n", "\r").encode(),
@@ -54,6 +55,7 @@ def test_flags_choose_the_symbols_and_the_file_describes_them():
     [
         ("shard = 2", "unknown key `shard` (did you mean `shards`?)"),
         ("port = 'x'", "got `str` - at `port`"),
+        ("idle = 'nap'", "at `idle`: choose among poll, sleep, spin"),
         ("port = 1\nPORT = 2", "given twice"),
         ("[rings]\ncommands = 1000", "`rings.commands` must be a power of two"),
         ("[[instruments]]\nsymbol = 'A'\ntick = 0", "`tick` of A must be from"),
