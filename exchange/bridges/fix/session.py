@@ -39,6 +39,7 @@ _KEPT = {
     MsgType.BusinessMessageReject,
     MsgType.Reject,
 }
+_FATAL = Fault.COMP_ID, Fault.SENDING_TIME
 
 Handlers = Mapping[str, Callable[[Message], None]]
 
@@ -220,8 +221,12 @@ class Session:
         kind, expected = message.type, self._state.next_in
         if number == expected:
             self._state.next_in += 1  # a message that is rejected still uses up its number
-        if number <= expected or kind in (MsgType.Logon, MsgType.SequenceReset):
+        try:
             _check_header(message, self._comp_id, self.clock.utc())
+        except Invalid as error:
+            is_early = number > expected and kind not in (MsgType.Logon, MsgType.SequenceReset)
+            if error.fault in _FATAL or not is_early:  # a lesser fault waits for its turn
+                raise
         if kind == MsgType.SequenceReset and not message.flag(Tag.GapFillFlag):
             self._state.next_in = expected  # this form has no place in the sequence
             self._state.next_in = message.whole(Tag.NewSeqNo, expected)
@@ -293,5 +298,5 @@ class Session:
             (Tag.Text, str(error)),
         ]
         self.send(MsgType.Reject, fields)
-        if error.fault in (Fault.COMP_ID, Fault.SENDING_TIME):
+        if error.fault in _FATAL:
             self.log_out(str(error))

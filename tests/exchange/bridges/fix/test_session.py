@@ -137,6 +137,8 @@ def test_a_rejected_message_uses_its_number(rig, kind, fields, answer):
         (frame("D", 2, "11=a", now=START, target="OTHER"), ["35=3|373=9", "35=5"]),
         (frame("D", 2, "11=a", now=START - 121), ["35=3|373=10", "35=5"]),
         (frame("D", 2, f"43=Y|122={stamp(START + 1)}", now=START), ["35=3|373=10", "35=5"]),
+        (frame("2", 9, "7=1|16=0", "bob", START), ["35=3|373=9", "35=5"]),
+        (frame("D", 9, "11=a", now=START - 121), ["35=3|373=10", "35=5"]),
         (wrap(b"35=0\x01"), ["35=5|58=MsgSeqNum(34) is missing"]),
         (wrap(b"35=0\x0134=2\x01", "FIX.4.2"), ["35=5"]),
     ],
