@@ -84,9 +84,10 @@ class Site:
 
         app = web.Application(middlewares=[guarded])
         app.on_response_prepare.append(self._finish)
-        add = app.router.add_route
-        for route in ROUTES:
-            add(route.method, route.path, functools.partial(self._call, route))
+        app.add_routes(  # a GET route made this way answers HEAD too
+            web.route(route.method, route.path, functools.partial(self._call, route))
+            for route in ROUTES
+        )
         app.router.add_get("/v1/openapi.json", self._openapi)
         app.router.add_get("/v1/ws", self._websocket, allow_head=False)
         app.router.add_get("/metrics", self._metrics)

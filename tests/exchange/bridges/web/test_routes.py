@@ -1,5 +1,6 @@
 import json
 import re
+import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,8 +10,9 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from exchange.bridges.web.routes import ROUTES
+from exchange_protocol.configure import split_address
 from tests.exchange.bridges.web.support import order, request
-from tests.support import ROOT, wait_for
+from tests.support import PATIENCE, ROOT, wait_for
 
 MANUAL = (ROOT / "docs" / "http.md").read_text()
 
@@ -124,7 +126,16 @@ def test_other_mistakes_have_their_own_status(venue):
     assert request(venue, "GET", "/v1/ws").refusal == (400, "bad_request")
     assert request(venue, "GET", "/v1/orders", account="x" * 33).refusal == (400, "bad_request")
     answer = request(venue, "PUT", "/v1/orders")
-    assert (answer.status, answer.headers["Allow"]) == (405, "DELETE, GET, POST")
+    assert (answer.status, answer.headers["Allow"]) == (405, "DELETE, GET, HEAD, POST")
+
+
+def test_a_health_check_may_use_head(venue):
+    head = b"HEAD /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
+    with socket.create_connection(split_address(venue.http_address), PATIENCE) as connection:
+        connection.sendall(head)
+        answer = connection.makefile("rb").read()
+    assert answer.startswith(b"HTTP/1.1 200 ")
+    assert answer.endswith(b"\r\n\r\n")
 
 
 def test_an_auction_shows_its_indicative_price(venue):
