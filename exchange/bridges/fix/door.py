@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import sys
 import time
 import traceback
 from collections.abc import AsyncIterator
@@ -15,6 +14,7 @@ from exchange.bridges.fix.peer import LINGER_S, Peer
 from exchange.bridges.fix.session import Logon, read_logon, refusal
 from exchange.bridges.fix.store import AccountStore, Store
 from exchange.bridges.fix.wire import Invalid, Message, TooLarge
+from exchange.bridges.log import say
 from exchange_protocol.errors import BadInput, ExchangeError, StorageError
 
 LINES_PER_SECOND = 10  # of the log, and none of them twice
@@ -121,7 +121,10 @@ class _Acceptor:
         held.callback(conversation.ended.set)
         held.callback(self._by_account.pop, account)
         held.push_async_callback(conversation.close)
-        await conversation.link.open(venue, account, token, logon.cancel_on_disconnect)
+        # The session will turn away a Logon that is behind, and that must cancel nothing.
+        is_behind = not logon.reset and logon.number < store.state.next_in
+        cancels = logon.cancel_on_disconnect and not is_behind
+        await conversation.link.open(venue, account, token, cancels)
         return conversation
 
     def _say(self, line: str) -> None:
@@ -129,5 +132,4 @@ class _Acceptor:
             self._second, self._said = second, set()
         if line not in self._said and len(self._said) < LINES_PER_SECOND:
             self._said.add(line)
-            with contextlib.suppress(OSError):
-                print(f"exchange: {line}", file=sys.stderr, flush=True)
+            say(line)

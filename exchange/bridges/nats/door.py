@@ -16,6 +16,7 @@ from nats.js.errors import APIError
 
 from exchange._async import AsyncClient
 from exchange.bridges.context import Context
+from exchange.bridges.log import say
 from exchange.bridges.nats.bus import FAILURES, Bus, Server, stop
 from exchange.bridges.nats.claims import Claim, Listing, answers
 from exchange.bridges.nats.market_data import TradeKeeper, ensure_stream, publish_quotes
@@ -36,11 +37,6 @@ MOST_UNDER_WAY = 10_000  # requests and tunnels
 _BUSY = to_json({"error": "busy", "message": f"the venue has {MOST_UNDER_WAY:,} requests in hand"})
 
 Handler = Callable[[Msg], Coroutine[Any, Any, None]]
-
-
-def _say(message: str) -> None:
-    with contextlib.suppress(OSError):
-        print(f"exchange: {message}", file=sys.stderr, flush=True)
 
 
 @contextlib.asynccontextmanager
@@ -159,13 +155,13 @@ class Bridge:
         self._requests.attach(bus)
         if self._complaint:
             self._complaint = None
-            _say(f"back on NATS at {self._server}")
+            say(f"back on NATS at {self._server}")
         return bus
 
     async def _leave(self, why: str | None) -> None:
         if why and why != self._complaint:
             self._complaint = why
-            _say(f"{why}; local trading goes on")
+            say(f"{why}; local trading goes on")
         self._requests.attach(None)
         await stop(*self._tasks)
         if self._bus:
@@ -183,7 +179,7 @@ class Bridge:
                 is_passing = isinstance(error, APIError) and error.err_code == 10071  # out of step
                 if bus.client.is_connected and not is_passing and str(error) != said:
                     said = str(error)
-                    _say(f"cannot store trades in JetStream ({error}); trying again")
+                    say(f"cannot store trades in JetStream ({error}); trying again")
             await asyncio.sleep(RETRY_S)
 
     async def _listen(self, bus: Bus, name: str, handler: Handler) -> None:

@@ -73,6 +73,18 @@ def test_a_refused_logon_leaves_the_session_alone(guarded, connect):
     alice.connect(guarded).log_on("554=sésame").expect_nothing_more()
 
 
+def test_a_logon_whose_number_is_too_low_cancels_nothing(venue, connect, fix):
+    fix.order("a", "54=1|40=2|38=1|44=1")
+    fix.log_out()
+    stale = connect(venue, fix.account)
+    stale.send("A", f"{LOGON}|8013=Y")
+    assert "too low" in stale.read().check("35=5")[58]
+    assert stale.read() is None
+    assert fix.recover(venue) == []
+    fix.send("H", "11=a|55=AAPL|54=1")
+    assert next(each for each in iter(fix.read, None) if each.get(11) == "a")[39] == "0"
+
+
 def test_the_accounts_limits_apply(guarded, connect):
     alice = connect(guarded, "alice").log_on("554=sésame|141=Y")
     alice.send("D", "11=a|55=AAPL|54=1|40=2|38=11|44=1")
