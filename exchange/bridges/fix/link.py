@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from exchange._async import AsyncClient
 from exchange.bridges.fix.store import State
+from exchange.bridges.relay import Relay, RelayClient, Run
 from exchange_protocol.errors import ExchangeError, Rejected
 from exchange_protocol.results import Report
 
@@ -17,8 +18,6 @@ Step: TypeAlias = Callable[[], None]
 MAX_IN_FLIGHT = 256
 MAX_UNREAD = 262_144
 TIMEOUT_S = 30.0
-# The gateway drops an account's old connection when a new one has its session id, so nothing that
-# a dead bridge sent can follow our SYNC. Other clients' ids are odd.
 SESSION_ID = 0xF1C5_0044
 
 
@@ -34,21 +33,21 @@ class Link:
         self._client: AsyncClient | None = None
         self._unsent: list[tuple[Callable[[AsyncClient], Awaitable[Any]], Any]] = []
         self._tasks: set[asyncio.Task[None]] = set()
-        self._unread: deque[tuple[tuple[int, int], Step]] = deque()
+        self._unread: deque[Run | tuple[tuple[int, int], Step]] = deque()
+        self._unread_reports = 0
 
     async def open(self, venue: str, account: str, token: str, cancel_on_disconnect: bool) -> None:
-        self._client = client = AsyncClient(
-            venue,
+        relay = Relay(
             account,
-            token=token,
-            timeout=TIMEOUT_S,
+            token,
+            self._hear,
+            SESSION_ID,
             cancel_on_disconnect=cancel_on_disconnect,
             missed_reports=False,  # a first session starts from now, and later ones resume
             resume=self._state.checkpoint,
-            on_report=lambda report: self.later(functools.partial(self.on_report, report)),
         )
-        client._trading._id = SESSION_ID
-        await client.connect()
+        self._client = RelayClient(venue, relay, TIMEOUT_S)
+        await self._client.connect()
 
     async def close(self, patience_s: float) -> None:
         """Let the commands under way arrive. Their reports wait at the venue for the next Logon."""
@@ -77,8 +76,6 @@ class Link:
 
     def later(self, step: Step) -> None:
         assert self._client
-        if len(self._unread) >= MAX_UNREAD:
-            self.failure = f"the session fell {MAX_UNREAD:,} reports behind"
         if not self.failure:
             self._unread.append((self._client.checkpoint, step))
         self._wake()
@@ -96,9 +93,31 @@ class Link:
         """False if there was nothing to do."""
         if not self._unread:
             return False
-        self._state.checkpoint, step = self._unread.popleft()
-        step()
+        oldest = self._unread[0]
+        if not isinstance(oldest, Run):
+            self._unread.popleft()
+            self._state.checkpoint, step = oldest
+            step()
+            return True
+        report = oldest.take()
+        self._unread_reports -= 1
+        self._state.checkpoint = oldest.epoch, oldest.sequence
+        if not len(oldest):
+            self._unread.popleft()
+        if report:
+            self.on_report(report)
         return True
+
+    def _hear(self, news: Run | Report) -> None:
+        if not isinstance(news, Run):
+            self.later(functools.partial(self.on_report, news))
+            return
+        if self._unread_reports + len(news) > MAX_UNREAD:
+            self.failure = f"the session fell {MAX_UNREAD:,} reports behind"
+        if not self.failure:
+            self._unread.append(news)
+            self._unread_reports += len(news)
+        self._wake()
 
     async def _run(
         self, start: Callable[[AsyncClient], Awaitable[Any]], then: Callable[[Any], None]

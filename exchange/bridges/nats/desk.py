@@ -13,28 +13,27 @@ import numpy as np
 
 from exchange._async_link import AsyncLink
 from exchange._dial import Dialer
+from exchange.bridges.relay import Relay
 from exchange_protocol.calls import BulkCommand, Call
 from exchange_protocol.errors import OutcomeUnknown
 from exchange_protocol.frames import Notice
 from exchange_protocol.ledger import DONE, KIND, OWN, decode_report
 from exchange_protocol.records import FRAME, REPORT, Records
 from exchange_protocol.results import Report
-from exchange_protocol.trading import TradingSession
 
 Result = TypeVar("Result")
 
 TIMEOUT_S = 10.0
 PAGE = 1000  # reports in a message
 TRANSIT_NS = 10**9  # allowed for a retry's own time on the way
-_SESSION = 2  # a client's is odd. With one id, the gateway drops a dead bridge's connection first
+SESSION_ID = 2
 
 
-class Recorder(TradingSession):
+class Recorder(Relay):
     """Keeps as many of the account's reports as the gateway does."""
 
     def __init__(self, account: str, token: str | None, epoch: int, retention: int) -> None:
-        super().__init__(account, token, resume=(epoch, 1), on_report=lambda report: None)
-        self._id = _SESSION
+        super().__init__(account, token, session_id=SESSION_ID, resume=(epoch, 1))
         self.history = bytearray()
         self.news = asyncio.Event()
         self._most = retention * FRAME
@@ -52,10 +51,7 @@ class Recorder(TradingSession):
         self.history += data
         del self.history[: -self._most]
         self.news.set()
-        if self._calls:
-            super()._read_reports(data)
-        else:
-            self.next_report += len(data) // FRAME
+        super()._read_reports(data)
 
 
 class Desk:

@@ -19,9 +19,8 @@ from exchange_protocol.frames import Notice, Splitter, error_notice
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import FRAME
 
-GRACE_S = (
-    2.0  # a venue that is back within this time, as after a restart of its bridge, was not down
-)
+# A venue that is back within this time, as after a restart of its bridge, was not down.
+GRACE_S = 2.0
 
 
 class Leg(abc.ABC):

@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from exchange._async import AsyncClient
+from exchange.bridges.relay import Relay, RelayClient
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 
@@ -61,10 +62,7 @@ class Pool:
         await asyncio.gather(*self._closing)
 
     def _log_in(self, key: Key) -> _Login:
-        account, token = key
-        client = AsyncClient(
-            self._address, account, token=token, missed_reports=False, on_report=lambda _: None
-        )
+        client = RelayClient(self._address, Relay(*key, missed_reports=False))
         if len(self._logins) >= self._most:
             idle = next((key for key, each in self._logins.items() if not each.users), None)
             if idle is None:

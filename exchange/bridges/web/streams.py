@@ -12,6 +12,7 @@ from msgspec.structs import asdict
 from exchange._async import AsyncFeed
 from exchange._async_link import AsyncLink
 from exchange._dial import Dialer
+from exchange.bridges.relay import Run
 from exchange.bridges.web.sampler import Sampler
 from exchange.bridges.web.shapes import Strict
 from exchange_protocol.codes import Channel
@@ -37,7 +38,10 @@ class Subscribe(Strict, tag_field="op", tag="subscribe"):
 
 
 class Pacer:
-    """One allowance for all market data, so that a flood leaves the loop free for orders."""
+    """An allowance, so that a flood leaves the loop free for orders.
+
+    All market data shares one. Each socket's reports have their own, so no account delays another.
+    """
 
     def __init__(self) -> None:
         self._paid_until = 0.0
@@ -95,23 +99,47 @@ class Reports:
     """An account's reports on their way out. Past `most`, the oldest give way to a gap."""
 
     def __init__(self, most: int) -> None:
-        self._waiting: deque[Report] = deque()
-        self._most = most
+        self._waiting: deque[Run | Report] = deque()
+        self._room = most
         self._missed = 0
+        self._next: Report | None = None  # the one that follows a gap
         self._news = asyncio.Event()
 
-    def add(self, report: Report) -> None:
-        if len(self._waiting) >= self._most:
-            oldest = self._waiting.popleft()
-            self._missed += max(1, oldest.quantity) if oldest.type == "gap" else 1
-        self._waiting.append(report)
+    def add(self, news: Run | Report) -> None:
+        self._waiting.append(news)
+        self._room -= len(news) if isinstance(news, Run) else 1
+        while self._room < 0:
+            oldest, count = self._waiting[0], 1
+            if isinstance(oldest, Run):
+                count = min(len(oldest), -self._room)
+                self._missed += oldest.skip(count)
+            else:
+                self._missed += max(1, oldest.quantity)
+            self._make_room(count)
         self._news.set()
 
+    async def messages(self) -> AsyncGenerator[Any, None]:
+        while True:
+            yield {"type": "report", "report": await self.take()}
+
     async def take(self) -> Report:
-        while not self._waiting:
-            self._news.clear()
-            await self._news.wait()
+        report, self._next = self._next, None
+        if report:
+            return report
+        while not report:
+            while not self._waiting:
+                self._news.clear()
+                await self._news.wait()
+            oldest = self._waiting[0]
+            report = oldest.take() if isinstance(oldest, Run) else oldest
+            self._make_room(1)
         if self._missed:
-            following, missed, self._missed = self._waiting[0], self._missed, 0
-            return Report("gap", following.sequence, following.account, quantity=missed)
-        return self._waiting.popleft()
+            self._next, missed, self._missed = report, self._missed, 0
+            return Report("gap", report.sequence, report.account, quantity=missed)
+        return report
+
+    def _make_room(self, count: int) -> None:
+        self._room += count
+        oldest = self._waiting[0]
+        if not (isinstance(oldest, Run) and len(oldest)):
+            self._waiting.popleft()

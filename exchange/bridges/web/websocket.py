@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from exchange._async import AsyncClient
 from exchange.bridges.context import Context
+from exchange.bridges.relay import Relay, RelayClient
 from exchange.bridges.web import streams, wire
 from exchange.bridges.web.shapes import Strict
 from exchange.bridges.web.streams import Pacer, Reports, Subscribe
@@ -131,18 +132,17 @@ class Conversation:
                 raise BadInput("epoch must be one that a login was answered with")
         room = int(self._limits.client_buffer_mb * MEGABYTE) // REPORT_BYTES
         reports = Reports(max(1, min(room, MOST_REPORTS)))
-        self._client = client = await AsyncClient(
-            self._venue,
+        relay = Relay(
             login.account,
-            token=login.token,
+            login.token,
+            reports.add,
             cancel_on_disconnect=login.cancel_on_disconnect,
             missed_reports=login.missed_reports,
             resume=resume,
-            on_report=reports.add,
-        ).connect()
-        epoch = client.checkpoint[0]
-        await self._send({"type": "logged_in", "account": login.account, "epoch": epoch})
-        self._start(0, self._send_reports(reports))
+        )
+        self._client = await RelayClient(self._venue, relay).connect()
+        await self._send({"type": "logged_in", "account": login.account, "epoch": relay.epoch})
+        self._start(0, self._send_all(reports.messages(), Pacer()))
 
     async def _subscribe(self, wanted: Subscribe) -> None:
         if len(self._feeds) == MOST_SUBSCRIPTIONS:
@@ -151,7 +151,7 @@ class Conversation:
         await anext(feed)
         number = next(self._numbers)
         self._feeds[number] = feed
-        self._start(number, self._send_feed(feed))
+        self._start(number, self._send_all(feed, self._pacer))
         # This is written before the task first runs.
         await self._send({"type": "subscribed", "subscription": number})
 
@@ -174,19 +174,13 @@ class Conversation:
         if feed := self._feeds.pop(number, None):
             await feed.aclose()
 
-    async def _send_feed(self, feed: AsyncGenerator[Any, None]) -> None:
+    async def _send_all(self, messages: AsyncGenerator[Any, None], pacer: Pacer) -> None:
         owed = 0
-        async for message in feed:
+        async for message in messages:
             owed += await self._send(message)
             if owed >= streams.TURN_BYTES:
-                await self._pacer.pay(owed)
+                await pacer.pay(owed)
                 owed = 0
-
-    async def _send_reports(self, reports: Reports) -> None:
-        for count in itertools.count(1):
-            await self._send({"type": "report", "report": await reports.take()})
-            if count % 64 == 0:
-                await asyncio.sleep(0)
 
     async def _complain(self, error: ExchangeError) -> None:
         await self._send({"type": "error", "error": wire.judge(error).problem})

@@ -2,8 +2,13 @@ import asyncio
 import json
 from types import SimpleNamespace
 
+import numpy as np
+
+from exchange import REPORT
+from exchange.bridges.relay import Relay, Run
 from exchange.bridges.web import streams
 from exchange.bridges.web.websocket import MESSAGE_BYTES, MOST_SUBSCRIPTIONS
+from exchange_protocol.ledger import FILL
 from exchange_protocol.results import Report
 from tests.exchange.bridges.web.support import order, request, rest, talking, trade, websocket
 from tests.support import wait_for
@@ -127,12 +132,15 @@ async def test_subscriptions_and_messages_have_limits(venue, talk):
 def test_reports_that_overflow_become_a_gap():
     async def overflow():
         reports = streams.Reports(2)
-        for sequence in range(1, 6):
-            reports.add(Report("fill", sequence, "alice", quantity=9))
+        reports.add(Report("gap", 11, "alice", quantity=10))
+        for first, count in [(11, 1), (12, 3), (15, 1)]:
+            raw = np.zeros(count, REPORT)
+            raw["kind"], raw["quantity"] = FILL, 9
+            reports.add(Run(Relay("alice", None, resume=(1, first)), raw.tobytes()))
         return [await reports.take() for _ in range(3)]
 
     taken = [(each.type, each.sequence, each.quantity) for each in asyncio.run(overflow())]
-    assert taken == [("gap", 4, 3), ("fill", 4, 9), ("fill", 5, 9)]
+    assert taken == [("gap", 14, 13), ("fill", 14, 9), ("fill", 15, 9)]
 
 
 def test_the_pacer_allows_a_burst_and_then_its_rate(monkeypatch):
