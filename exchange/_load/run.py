@@ -3,8 +3,10 @@
 import contextlib
 import os
 import select
+import signal
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,10 @@ from exchange_protocol.errors import ExchangeError
 from exchange_protocol.prices import Instrument
 
 USUAL_PRICE = 10_000  # ticks
+
+
+class Interrupted(ExchangeError):
+    """Ctrl-C ended the run early."""
 
 
 class Plan(NamedTuple):
@@ -57,7 +63,30 @@ def _wait(busy: list[tuple[Client, Sender]]) -> None:
     poller.poll(int(min(wait_ms - 1, 20)))
 
 
-def _drive(pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None]) -> None:
+@contextlib.contextmanager
+def _deferred_ctrl_c() -> Iterator[list[int]]:
+    """The first is only noted, as an exception could fall in the middle of a frame."""
+    noted: list[int] = []
+    usual = signal.default_int_handler
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not usual:
+        yield noted
+        return
+
+    def note(number: int, _: object) -> None:
+        noted.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _drive(
+    pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None], ctrl_c: list[int]
+) -> None:
     answered, answered_at, shown_at = 0, time.monotonic(), 0.0
     while busy := [(client, sender) for client, sender in pairs if sender.parts]:
         _wait(busy)
@@ -72,6 +101,11 @@ def _drive(pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None
         if now - shown_at > 0.1:
             shown_at = now
             on_progress(total)
+        if ctrl_c:
+            for client, sender in pairs:
+                sender.stop_sending()
+                if not sender.parts:  # or it would go on taking the client's reports
+                    client._session._finish(sender)
 
 
 def run_load(
@@ -102,7 +136,8 @@ def run_load(
             sender.start_ns = start_ns + interval_ns * number / len(pairs)
             client._session.start(sender)
         try:
-            _drive(pairs, on_progress)
+            with _deferred_ctrl_c() as ctrl_c:
+                _drive(pairs, on_progress, ctrl_c)
         except ExchangeError as error:
             failure = error
         seconds, senders = (time.monotonic_ns() - start_ns) / 1e9, [sender for _, sender in pairs]
@@ -112,8 +147,10 @@ def run_load(
             for client in clients:
                 for symbol in scope or [None]:
                     client.cancel_all(symbol)
+    if ctrl_c and not failure:
+        failure = Interrupted("the run was interrupted")
     totals = {
-        "messages": plan.messages,
+        "messages": sum(sender.messages for sender in senders),
         "acknowledged": sum(sender.answered for sender in senders),
         "refused": sum(int(sender.window.tally["refused"][0]) for sender in senders),
         "trades": sum(int(sender.window.tally["trades"][0]) for sender in senders),

@@ -85,7 +85,7 @@ class Sender(Stream[None]):
             np.zeros(BUCKETS, np.int64),
             np.zeros(1, TALLY),
         )
-        self._messages = messages
+        self.messages = messages
         self._names = window, flow.adds, tag
         self._interval_ns = interval_ns
         self._next = self._oldest = 0  # all before the oldest are answered
@@ -97,17 +97,23 @@ class Sender(Stream[None]):
     def is_waiting(self) -> bool:
         return self._oldest < self._next
 
+    def stop_sending(self) -> None:
+        """The call then ends once what was sent is answered."""
+        if self.parts:
+            self.parts -= self.messages - self._next
+        self.messages = self._next
+
     def next_due_ns(self) -> float:
-        can_send = self._next < min(self._messages, self._oldest + WINDOW) and self._interval_ns
+        can_send = self._next < min(self.messages, self._oldest + WINDOW) and self._interval_ns
         return self.start_ns + self._next * self._interval_ns if can_send else math.inf
 
     def next_frames(self) -> bytes | memoryview:
         due_ns, first = float(time.monotonic_ns()), self._next
-        end = min(self._messages, self._oldest + WINDOW, first + WINDOW // 4)
+        end = min(self.messages, self._oldest + WINDOW, first + WINDOW // 4)
         if self._interval_ns:
             end = min(end, int((due_ns - self.start_ns) // self._interval_ns) + 1)
             due_ns = self.next_due_ns()
-        elif end < min(self._messages, first + WINDOW // 4):
+        elif end < min(self.messages, first + WINDOW // 4):
             return b""  # flat out, large writes cost less
         if end <= first:
             return b""

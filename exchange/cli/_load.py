@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Exit, Option
 
 from exchange._load.flow import Mix
 from exchange._load.result import LoadResult, merge, read_result
@@ -59,8 +59,9 @@ def load(
         raise BadParameter("--rate must be a number of messages a second, above zero")
     if files:
         result, failure = merge([read_result(path) for path in files]), None
+        is_interrupted = False
     else:
-        from exchange._load.run import Plan, run_load  # which imports Numba
+        from exchange._load.run import Interrupted, Plan, run_load  # which imports Numba
 
         plan = Plan(
             messages,
@@ -75,10 +76,13 @@ def load(
         )
         with progress_bar("Sending", messages) as on_progress:
             result, failure = run_load(venue, plan, on_progress)
+        is_interrupted = isinstance(failure, Interrupted)
     if as_json:
         print_json(result)
     else:
         print(_summary(result))
+    if is_interrupted:
+        raise Exit(130)
     if failure or result.acknowledged != result.messages:
         missing = f"{result.messages - result.acknowledged:,} messages were not answered"
         raise ExchangeError(f"{missing}: {failure}" if failure else missing)

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 
 import numpy as np
@@ -100,3 +101,22 @@ def test_merged_percentiles_are_those_of_all_the_messages(tmp_path):
     truth = np.percentile(np.concatenate(runs), [50, 99]) / 1000
     assert [merged["p50_us"], merged["p99_us"]] == pytest.approx(truth, rel=0.01)
     assert (merged["messages_per_second"], merged["trades"]) == (50_000, 2)
+
+
+@pytest.mark.parametrize("flags", [(), ("--rate", "500")])
+def test_ctrl_c_gives_the_figures_so_far_and_clears_the_books(venue, flags):
+    command = [*EXCHANGE, "load", "--messages", str(10**10), "--json", *flags]
+    env = environment(EXCHANGE_VENUE=venue.address)
+    with (
+        venue.client() as client,
+        subprocess.Popen(command, env=env, stdout=subprocess.PIPE) as load,
+    ):
+        try:
+            wait_for(lambda: client.depth("AAPL").bids, "the first orders")
+            load.send_signal(signal.SIGINT)
+            result = json.loads(load.communicate(timeout=PATIENCE)[0])
+        finally:
+            load.kill()
+        assert load.returncode == 130
+        assert 0 < result["acknowledged"] == result["messages"] < 10**10
+        assert sum(shard.resting for shard in client.status().shards) == 0
