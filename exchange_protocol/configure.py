@@ -9,9 +9,10 @@ import zlib
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from exchange_protocol import settings as declared
@@ -20,6 +21,8 @@ from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.prices import Directory, Instrument, to_decimal
 from exchange_protocol.settings import AccountTerms, InstrumentSettings, Settings
 from exchange_protocol.text import open_text
+
+Terms = TypeVar("Terms", bound=AccountTerms)
 
 SYMBOL = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,15}")
 ACCOUNT_BYTES = 32
@@ -33,10 +36,15 @@ def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
     `symbols` as an override chooses the instruments; the file still describes those it has.
     """
     given = {key: value for key, value in overrides.items() if value is not None}
-    tree = _merge(_tidy(_read(Path(file))) if file else {}, _tidy(given))
+    filed = _tidy(_read(Path(file))) if file else {}
+    tree = _merge(filed, _tidy(given))
     try:
         settings = msgspec.convert(tree, Settings, strict=False)  # so that "9000" is a port too
-        settings = _with_instruments(settings, only_named="symbols" in given)
+        only_named = "symbols" in given and "instruments" not in given
+        known = {each.symbol for each in settings.instruments}
+        known |= set(filed["symbols"]) if isinstance(filed.get("symbols"), list) else set()
+        settings = _with_instruments(settings, only_named)
+        settings = _without_limits_of(known - set(settings.symbols), settings)
         _check(settings)
     except (msgspec.ValidationError, BadInput) as error:
         raise BadInput(f"{file or 'settings'}: {_explain(str(error))}") from None
@@ -69,6 +77,8 @@ def is_loopback(host: str) -> bool:
 
 
 def check_account_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise BadInput(f"an account is given by its name, such as 'alice', not {name!r}")
     if not (
         name.isprintable() and name == name.strip() and 0 < len(name.encode()) <= ACCOUNT_BYTES
     ):
@@ -100,6 +110,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _tidy(value: Any, key: str = "") -> Any:
     """Forgive letter case, dashes in keys and spaces around values."""
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, Mapping):
         spell = str.upper if key == "symbols" else lambda name: name.lower().replace("-", "_")
         names = {spell(str(name).strip()): name for name in value}
@@ -126,15 +138,29 @@ def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
+def _home_of(key: str) -> str:
+    homes = ["at the top, before any table"] * (key in Settings.__struct_fields__)
+    for table in msgspec.structs.fields(Settings):
+        for section in (table.type, *get_args(table.type)):
+            if key in getattr(section, "__struct_fields__", ()):
+                is_single = section is table.type
+                homes.append(f"in [{table.name}]" if is_single else f"in [[{table.name}]]")
+    return " or ".join(homes)
+
+
 def _explain(message: str) -> str:
     message = message.replace("`$.", "`").replace("Object contains unknown field", "unknown key")
     if (word := re.match(r"Invalid enum value .*[`.](\w+)`$", message)) and word[1] in _WORDS:
         message += f": choose among {', '.join(get_args(_WORDS[word[1]]))}"
     if unknown := re.match(r"unknown key `(.*?)`", message):
         sections = [each for each in vars(declared).values() if hasattr(each, "__struct_fields__")]
-        keys = {key for section in sections for key in section.__struct_fields__} - {unknown[1]}
-        for close in difflib.get_close_matches(unknown[1], keys, 1):
+        keys = {key for section in sections for key in section.__struct_fields__}
+        for close in difflib.get_close_matches(
+            unknown[1], keys - {unknown[1]}, 1, 0.8 if unknown[1] in keys else 0.6
+        ):
             message += f" (did you mean `{close}`?)"
+        if unknown[1] in keys:
+            message += f": it belongs {_home_of(unknown[1])}"
     return message
 
 
@@ -151,6 +177,17 @@ def _with_instruments(settings: Settings, only_named: bool) -> Settings:
     symbols = list(dict.fromkeys([*settings.symbols, *([] if only_named else described)]))
     instruments = [described.get(each) or InstrumentSettings(symbol=each) for each in symbols]
     return replace(settings, symbols=symbols, instruments=instruments)
+
+
+def _without_limits_of(unlisted: set[str], settings: Settings) -> Settings:
+    """Limits for a symbol that the file has and `--symbols` left out are no mistake."""
+
+    def trimmed(terms: Terms) -> Terms:
+        kept = {key: each for key, each in (terms.symbols or {}).items() if key not in unlisted}
+        return replace(terms, symbols=kept) if terms.symbols else terms
+
+    accounts = [trimmed(each) for each in settings.accounts]
+    return replace(settings, accounts=accounts, account_defaults=trimmed(settings.account_defaults))
 
 
 def _in_range(value: Decimal | None, name: str, low: str, high: str, step: str) -> None:

@@ -1,6 +1,7 @@
 import re
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from exchange import BadInput
@@ -93,3 +94,28 @@ def test_addresses():
     for wrong in ("9000", "a:99999", "a:b"):
         with pytest.raises(BadInput):
             split_address(wrong, 9000)
+
+
+@pytest.mark.parametrize(
+    ("given", "home"),
+    [
+        ({"tick": "0.05"}, "in [[instruments]]"),
+        ({"max_position": 5}, "in [[accounts]] or in [account_defaults]"),
+        ({"simulation": {"seed": 7}}, "at the top, before any table"),
+    ],
+)
+def test_a_key_in_the_wrong_table_is_told_its_place(given, home):
+    with pytest.raises(BadInput, match=re.escape(f"it belongs {home}")):
+        load_settings(symbols="AAPL", **given)
+
+
+def test_keywords_list_both_symbols_and_instruments_and_take_numpy_numbers():
+    described = {"symbol": "MSFT", "tick": np.float64(0.05), "lot": np.int64(5)}
+    settings = load_settings(symbols=["AAPL"], instruments=[described])
+    assert settings.symbols == ["AAPL", "MSFT"]
+    assert (settings.instruments[1].tick, settings.instruments[1].lot) == (Decimal("0.05"), 5)
+
+
+def test_symbols_may_leave_out_one_that_has_limits():
+    settings = load_settings(ROOT / "config" / "accounts.toml", symbols="MSFT")
+    assert (settings.symbols, settings.terms("alice").symbols) == (["MSFT"], {})
