@@ -4,7 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from typing import Any, Unpack
+from typing import Any, NoReturn, Unpack
 
 import numpy as np
 
@@ -108,6 +108,9 @@ class OrderBook:
         self._ledger.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
 
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an OrderBook cannot be copied or pickled: give a new one the same orders")
+
     def submit(
         self,
         side: str | Side,
@@ -188,7 +191,12 @@ class OrderBook:
         batch = commands.checked_batch(commands_)
         if out is None:
             out = np.empty(2 * len(batch) + 64, REPORT)
-        elif out.dtype != REPORT or out.ndim != 1 or not len(out) or not out.flags.carray:
+        elif not (
+            getattr(out, "dtype", None) == REPORT
+            and out.ndim == 1
+            and out.size
+            and out.flags.carray
+        ):
             raise TypeError("`out` must be a writable, contiguous array of dtype exchange.REPORT")
         reports = self._engine.run_into(batch, out.view(REPORT))
         if self._overflowed:

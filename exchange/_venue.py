@@ -1,30 +1,49 @@
 """A real venue in child processes, for programs and tests."""
 
 import contextlib
+import numbers
 import os
 import select
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import msgspec
 
 from exchange._client import Client
+from exchange_protocol import commands
 from exchange_protocol.calls import Call
 from exchange_protocol.codes import Action, Kind
-from exchange_protocol.configure import load_settings
-from exchange_protocol.errors import ExchangeError, VenueUnavailable
+from exchange_protocol.configure import check_account_name, load_settings
+from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.prices import Price
+from exchange_protocol.results import Level
 from exchange_protocol.trading import TradingSession
 
 Result = TypeVar("Result")
+Quotes: TypeAlias = Iterable[tuple[Price, int] | Level] | Mapping[Any, int]
 
 START_S = 300  # the first start compiles
 STOP_S = 30
+LONGEST_DELAY_S = 3600
+
+
+def _pairs(quotes: Quotes) -> Iterable[tuple[Price, int]]:
+    for quote in quotes.items() if isinstance(quotes, Mapping) else quotes:
+        pair: Sequence[Any] = quote[:2] if isinstance(quote, Level) else quote
+        if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+            raise BadInput(f'give (price, quantity) pairs, as in [("99.98", 100)], not {quote!r}')
+        yield pair[0], pair[1]
+
+
+def _microseconds(seconds: float, what: str) -> int:
+    if not (isinstance(seconds, numbers.Real) and 0 <= seconds <= LONGEST_DELAY_S):
+        raise BadInput(f"{what} must be from 0 to {LONGEST_DELAY_S:,} seconds, not {seconds!r}")
+    return round(seconds * 1e6)
 
 
 class Venue:
@@ -47,6 +66,7 @@ class Venue:
         self._admin: Client | None = None
         self._folder = tempfile.TemporaryDirectory(prefix="exchange-venue-")
         self._log = Path(self._folder.name, "log")
+        self._last_log = ""
         self._ready_file = Path(self._folder.name, "ready.json")
         # -P and our own root first: a user's gateway.py or marketdata.py must not be imported.
         root = str(Path(__file__).resolve().parent.parent)
@@ -83,7 +103,9 @@ class Venue:
     @property
     def log(self) -> str:
         """What the venue has written to its standard error."""
-        return self._log.read_text(errors="replace")
+        with contextlib.suppress(FileNotFoundError):  # it goes with the venue
+            self._last_log = self._log.read_text(errors="replace")
+        return self._last_log
 
     def client(self, account: str = "default", **options: Any) -> Client:
         """A client with this account's token, if the settings have one."""
@@ -93,16 +115,21 @@ class Venue:
     def set_book(
         self,
         symbol: str,
-        bids: Iterable[tuple[Price, int]] = (),
-        asks: Iterable[tuple[Price, int]] = (),
+        bids: Quotes = (),
+        asks: Quotes = (),
         account: str = "book",
     ) -> None:
         """Replace an account's orders in a symbol with these (price, quantity) pairs."""
+        sides = ("buy", bids), ("sell", asks)
+        orders = [(side, size, price) for side, quotes in sides for price, size in _pairs(quotes)]
         with self.client(account, missed_reports=False) as client:
+            instrument = client._session.ledger.directory.find(symbol)
+            for side, size, price in orders:  # so that a mistake leaves the old book as it was
+                instrument.to_ticks(price)
+                commands.new_order(instrument, side, size, price, {}, 0, 0)
             client.cancel_all(symbol)
-            for side, orders in (("buy", bids), ("sell", asks)):
-                for price, quantity in orders:
-                    client.submit(symbol, side, quantity, price)
+            for order in orders:
+                client.submit(symbol, *order)
 
     def reset(self) -> None:
         """Empty and open every book, and clear positions, unread reports and the switches below."""
@@ -112,15 +139,18 @@ class Venue:
 
     def add_latency(self, account: str, seconds: float, jitter: float = 0.0) -> None:
         """Hold all that an account sends for `seconds`, plus up to `jitter`. Zero ends it."""
-        self._control(Action.ADD_LATENCY, account, round(seconds * 1e6), round(jitter * 1e6))
+        delays = _microseconds(seconds, "latency"), _microseconds(jitter, "jitter")
+        self._switch(Action.ADD_LATENCY, account, *delays)
 
     def refuse_next(self, account: str, count: int = 1) -> None:
         """Refuse the account's next new orders, with `Reason.INJECTED`."""
-        self._control(Action.REFUSE_NEXT, account, count)
+        if not (isinstance(count, numbers.Integral) and 0 <= count < 2**32):
+            raise BadInput(f"count must be a whole number from 0 to 2^32-1, not {count!r}")
+        self._switch(Action.REFUSE_NEXT, account, count)
 
     def disconnect(self, account: str) -> None:
         """Drop the account's connections, with no warning."""
-        self._control(Action.DISCONNECT, account)
+        self._switch(Action.DISCONNECT, account)
 
     def close(self) -> None:
         if self._admin:
@@ -134,6 +164,7 @@ class Venue:
         for pipe in filter(None, (self._process.stdin, self._process.stdout)):
             with contextlib.suppress(BrokenPipeError):
                 pipe.close()
+        self._last_log = self.log
         self._folder.cleanup()
 
     def __enter__(self) -> Self:
@@ -159,6 +190,10 @@ class Venue:
             cause = self.log.strip().rpartition("\n")[2].removeprefix("exchange: ")
             raise VenueUnavailable(f"the venue did not start: {cause or 'it timed out'}")
         return self.ready
+
+    def _switch(self, action: Action, account: str, *values: int) -> None:
+        check_account_name(account)
+        self._control(action, account, *values)
 
     def _control(self, action: Action, account: str | None = None, *values: int) -> None:
         self._as_admin(lambda session: session.control(action, int, account, *values))

@@ -110,9 +110,10 @@ class Positions(dict[str, Position]):
         self._directory = directory
 
     def __missing__(self, symbol: str) -> Position:
-        if symbol not in self._directory.by_symbol:
+        listed = str(symbol).strip().upper()
+        if listed not in self._directory.by_symbol:
             raise KeyError(symbol)
-        return Position(symbol)
+        return self.get(listed) or Position(listed)
 
 
 class ShardStatus(msgspec.Struct, frozen=True):

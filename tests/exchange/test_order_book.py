@@ -1,3 +1,4 @@
+import copy
 import itertools
 from decimal import Decimal
 
@@ -153,3 +154,21 @@ def test_a_listener_that_raises_loses_no_report_and_leaves_orders_right():
     assert book.order(2).remaining == 2
     book.cancel(2)
     assert heard == [1, 2, 3, 4, 5]
+
+
+def test_positions_take_a_symbol_in_any_case():
+    book = OrderBook("AAPL")
+    book.submit("sell", 5, 1, account="bob")
+    book.submit("buy", 5)
+    assert book.positions()["aapl"].quantity == 5
+    assert book.positions("alice")["aapl"].symbol == "AAPL"
+
+
+def test_misuse_is_named():
+    book = OrderBook()
+    with pytest.raises(TypeError, match="cannot be copied"):
+        copy.deepcopy(book)
+    with pytest.raises(TypeError, match="`out` must be"):
+        book.process(batch(), out=[])
+    with pytest.raises(BadInput, match="by its name"):
+        book.submit("buy", 1, 1, account=5)
