@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -18,9 +18,11 @@ _app = typer.Typer(
 )
 # Without this, a price of -5 would be an unknown option rather than a bad price.
 _SIGNED = {"ignore_unknown_options": True}
+# These commands say better than the parser what is wrong with a stray word.
+_STRAYS = {"allow_extra_args": True}
 
-_app.command()(_up.up)
-_app.command(context_settings=_SIGNED)(_trade.order)
+_app.command(context_settings=_STRAYS)(_up.up)
+_app.command(context_settings=_SIGNED | _STRAYS)(_trade.order)
 _app.command()(_trade.cancel)
 _app.command()(_trade.modify)
 _app.command()(_trade.phase)
@@ -36,14 +38,34 @@ _app.command()(_consoles.match)
 _app.command()(_consoles.shell)
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("exchange", version("exchange"))
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 def _fail(message: str, status: int) -> NoReturn:
     print("exchange:", " ".join(message.splitlines()), file=sys.stderr)
     sys.exit(status)
 
 
 def main() -> NoReturn:
+    words = sys.argv[1:] or ["help"]
+    if words[0] == "help":
+        words = [*words[1:], "--help"]
     try:
-        status = _app(sys.argv[1:] or ["--help"], prog_name="exchange", standalone_mode=False)
+        status = _app(words, prog_name="exchange", standalone_mode=False)
         sys.stdout.flush()
     except typer.TyperException as error:
         _fail(

@@ -9,6 +9,7 @@ from typing import Annotated, TypeAlias
 import typer
 
 from exchange._client import Client
+from exchange_protocol.configure import check_account_name
 from exchange_protocol.serialize import to_json
 
 VenueOption: TypeAlias = Annotated[
@@ -28,7 +29,9 @@ JsonOption: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON.
 
 def connect(venue: str | None, account: str | None, token: str | None) -> Client:
     """A passing client: it leaves the account's missed reports for the program that wants them."""
-    return Client(venue, account or "default", token=token, missed_reports=False)
+    name = "default" if account is None else account
+    check_account_name(name)  # an unset shell variable must not trade as someone else
+    return Client(venue, name, token=token, missed_reports=False)
 
 
 def print_json(value: object) -> None:
@@ -46,6 +49,14 @@ def format_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [heads, *([cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
+
+
+def warn_of_compiling() -> None:
+    """On a terminal, where a silent wait looks like a hang. It imports Numba."""
+    from ringbuf.jit import is_cached
+
+    if sys.stderr.isatty() and not is_cached("matcher"):
+        print("exchange: compiling, on this first run only; please wait", file=sys.stderr)
 
 
 @contextlib.contextmanager

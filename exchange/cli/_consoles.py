@@ -8,6 +8,7 @@ from typing import IO, Annotated, TypeAlias
 
 from typer import Argument, Option
 
+from exchange.cli._common import warn_of_compiling
 from exchange_protocol.errors import BadInput
 from exchange_protocol.prices import to_decimal
 
@@ -51,7 +52,9 @@ def match(
         from exchange._consoles.match import Match
         from exchange._order_book import OrderBook
 
-        Match(OrderBook(tick=_checked(tick), capacity=capacity), raw, name, sys.stdout).run()
+        tick = _checked(tick)
+        warn_of_compiling()
+        Match(OrderBook(tick=tick, capacity=capacity), raw, name, sys.stdout).run()
 
 
 def shell(
@@ -61,7 +64,9 @@ def shell(
     with _opened(file) as (raw, name):
         from exchange._consoles.shell import Shell
 
-        console = Shell(_checked(tick), capacity)
+        tick = _checked(tick)
+        warn_of_compiling()
+        console = Shell(tick, capacity)
         if raw.isatty():
             console.converse()
         else:

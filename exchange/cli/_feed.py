@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import datetime
+import gzip
 import itertools
 import signal
 import sys
@@ -22,6 +23,9 @@ _COLUMNS = [
     "time_ns", "symbol", "type", "sequence", "side", "price", "quantity", "trade_id", "action",
     "venue_id", "phase", "indicative_price", "paired", "imbalance", "imbalance_side", "missed",
 ]  # fmt: skip
+
+# Names that promise a format that we do not write, so that a reader would fail on them later.
+_UNWRITTEN = {".bz2", ".feather", ".parquet", ".tsv", ".xls", ".xlsx", ".xz", ".zip", ".zst"}
 
 
 def _level(level: Level | None) -> str:
@@ -94,6 +98,12 @@ def _array_writer(file: TextIO) -> Iterator[Callable[[events.Event], object]]:
         file.write("\n]\n")
 
 
+def _open(record: Path) -> TextIO:
+    if record.suffix.lower() == ".gz":
+        return gzip.open(record, "wt", encoding="utf-8", newline="")
+    return record.open("w", newline="")
+
+
 def _flushing(source: Feed, file: TextIO) -> Iterator[events.Event]:
     """The feed's events, flushing the file whenever it would have to wait for one."""
     while True:
@@ -105,7 +115,7 @@ def _flushing(source: Feed, file: TextIO) -> Iterator[events.Event]:
 
 
 def feed(
-    symbols: Annotated[str | None, Argument(help="Such as AAPL,MSFT. [default: all]")] = None,
+    symbols: Annotated[list[str] | None, Argument(help="Such as AAPL,MSFT. [default: all]")] = None,
     channels: Annotated[
         str, Option(help="Among trades, depth, bbo, status and orders.")
     ] = "trades,depth",
@@ -120,20 +130,23 @@ def feed(
     as_json: JsonOption = False,
 ) -> None:
     """Print market data until Ctrl-C."""
-    is_csv = record is not None and record.suffix.lower() == ".csv"
+    suffix = Path(record.name.lower().removesuffix(".gz")).suffix if record else ""
+    if suffix in _UNWRITTEN:
+        raise BadParameter(f"--record writes .csv, .jsonl or .json, or their .gz, not {suffix}")
+    is_csv = suffix == ".csv"
     if is_csv and as_json:
         raise BadParameter("--json cannot record to a .csv file: name it .jsonl")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a recording is closed whole
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(Feed(venue, symbols, channels, levels=levels))
-        file = stack.enter_context(record.open("w", newline="")) if record else sys.stdout
+        source = stack.enter_context(Feed(venue, symbols or None, channels, levels=levels))
+        file = stack.enter_context(_open(record)) if record else sys.stdout
         as_text = (lambda event: to_json(event).decode()) if as_json or record else _readable
         write = (
             _csv_writer(file, source.levels)
             if is_csv
             else lambda event: file.write(as_text(event) + "\n")
         )
-        if record and record.suffix.lower() == ".json":
+        if suffix == ".json":
             write = stack.enter_context(_array_writer(file))
         with contextlib.suppress(KeyboardInterrupt):
             for event in itertools.islice(_flushing(source, file), count):

@@ -121,7 +121,9 @@ def replay(
     with contextlib.ExitStack() as stack:
         is_piped = str(file) == "-"
         raw = sys.stdin.buffer if is_piped else stack.enter_context(file.open("rb"))
-        client = stack.enter_context(connect(venue, account or "replay", token))
+        client = stack.enter_context(
+            connect(venue, "replay" if account is None else account, token)
+        )
         instrument = _instrument(client, symbol, file)
         spool = stack.enter_context(tempfile.TemporaryFile())
         recording = Recording(raw, "standard input" if is_piped else str(file), spool)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from typer import Argument, BadParameter, Option
+from typer import Argument, BadParameter, Context, Option
 
 from exchange._client import Client
 from exchange.cli._common import (
@@ -56,6 +56,7 @@ def _symbol_of(client: Client, order_id: int) -> str:
 
 
 def order(
+    context: Context,
     side: Annotated[SideName, Argument(case_sensitive=False)],
     symbol: str,
     quantity: int,
@@ -72,8 +73,14 @@ def order(
     as_json: JsonOption = False,
 ) -> None:
     """Enter an order: exchange order buy AAPL 100 150.25"""
-    if price and price.startswith("--"):
-        raise BadParameter(f"there is no option {price}")
+    form = "write it as in `exchange order buy AAPL 100 150.25`"
+    for word in (symbol, price or "", *context.args):
+        if word.startswith("--"):
+            raise BadParameter(f"there is no option {word}" + f": {form}" * (word == "--price"))
+    if context.args:
+        raise BadParameter(f"the order has too many words: {form}")
+    if price and price.lower() == "market":
+        price = None
     with connect(venue, account, token) as client:
         entered = client.submit(
             symbol, side, quantity, price, tif=tif, post_only=post_only,

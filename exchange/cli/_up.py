@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import BadParameter, Context, Option
 
 from exchange_protocol.configure import load_settings
 
@@ -14,6 +14,7 @@ _SHOWN_SYMBOLS = 12
 
 
 def up(
+    context: Context,
     symbols: Annotated[str | None, Option(help="What to list, such as AAPL,MSFT.")] = None,
     config: Annotated[Path | None, Option(help="A TOML settings file; flags override it.")] = None,
     shards: Annotated[int | None, Option(help="How many matchers to run.")] = None,
@@ -32,7 +33,7 @@ def up(
     simulate: Annotated[bool, Option("--simulate", help="Run simulated traders.")] = False,
     seed: Annotated[int | None, Option(help="For the simulated traders.")] = None,
     scenario: Annotated[
-        str | None, Option(help="calm, volatile, flash-crash or opening-auction.")
+        str | None, Option(help="Simulate this: calm, volatile, flash-crash or opening-auction.")
     ] = None,
     itch: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Send ITCH 5.0 here, by UDP.")
@@ -41,6 +42,9 @@ def up(
     nats: Annotated[str | None, Option(metavar="URL", help="Join a market on NATS.")] = None,
 ) -> None:
     """Run a venue until Ctrl-C."""
+    if context.args:
+        stray = context.args[0]
+        raise BadParameter(f"{stray!r} is left over: list symbols as in --symbols AAPL,MSFT")
     settings = load_settings(
         config,
         symbols=symbols,
@@ -52,7 +56,7 @@ def up(
         fix_port=fix_port,
         data_dir=data_dir,
         fsync=fsync or None,
-        simulate=simulate or None,
+        simulate=simulate or bool(scenario) or None,
         seed=seed,
         simulation=scenario and {"scenario": scenario},
         itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},

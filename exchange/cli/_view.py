@@ -85,8 +85,11 @@ def _watch(client: Client, feed: Feed, symbol: str, levels: int, as_json: bool) 
         for _ in feed:
             while feed.poll():
                 pass
-            depth = client.depth(symbol, levels)
-            if live.console.is_terminal and not as_json:
+            is_drawn = live.console.is_terminal and not as_json
+            # A ladder taller than the window would lose its bids.
+            room = max((live.console.height - 2) // 2, 1) if is_drawn else levels
+            depth = client.depth(symbol, min(levels, room))
+            if is_drawn:
                 live.update(Text(_ladder(symbol, depth)), refresh=True)
             else:
                 print(

@@ -1,4 +1,8 @@
 import json
+import os
+import pty
+import re
+import select
 import signal
 import subprocess
 
@@ -35,6 +39,12 @@ def test_an_order_from_entry_to_cancel(venue):
         ("order buy AAPL 1 -5", 1, "must be above zero"),
         ("order buy AAPL 0 1", 1, "quantity must be"),
         ("order buy AAPL 1 --postonly", 2, "no option --postonly"),
+        ("order buy AAPL 1 --acount bob", 2, "no option --acount"),
+        ("order buy AAPL 1 --price 99", 2, "order buy AAPL 100 150.25"),
+        ("order buy AAPL 1 @ 99", 2, "order buy AAPL 100 150.25"),
+        ("order buy AAPL 1 99 --account=", 1, "account '' must be"),
+        ("up --port 0 --symbols AAPL, MSFT", 2, "'MSFT' is left over"),
+        ("feed AAPL --record /no/such/a.parquet", 2, "not .parquet"),
         ("order hold AAPL 1", 2, "'hold' is not one of"),
         ("cancel 99", 1, "no live order 99"),
         ("cancel AAPL", 2, "by its id"),
@@ -86,3 +96,57 @@ def test_pandas_reads_a_recording(venue, tmp_path, name, read):
     table = read(path)
     assert set(table["type"]) == {"status", "bbo", "depth", "snapshot", "trade", "order"}
     assert table[table["type"] == "trade"][["price", "quantity"]].to_numpy().tolist() == [[2.5, 2]]
+
+
+def test_words_that_people_try(venue):
+    assert re.fullmatch(r"exchange \d+\.\d+\S*\n", run("--version").stdout)
+    assert "--post-only" in run("help", "order").stdout
+    venue.set_book("AAPL", asks=[("2.50", 3)])
+    assert "fill 1 @ 2.50" in run("order", "buy", "AAPL", 1, "MARKET", venue=venue).stdout
+    lines = run("feed", "AAPL,", "MSFT", "--channels", "status", "--count", 2, venue=venue).stdout
+    assert {line.split()[1] for line in lines.splitlines()} == {"AAPL", "MSFT"}
+
+
+@pytest.mark.parametrize(("name", "read"), [("a.csv.gz", pd.read_csv), ("a.json.gz", pd.read_json)])
+def test_a_recording_named_gz_is_gzipped(venue, tmp_path, name, read):
+    run("feed", "AAPL", "--count", 1, "--record", tmp_path / name, venue=venue)
+    assert read(tmp_path / name)["type"].tolist() == ["depth"]
+
+
+def test_a_watched_book_keeps_both_sides_in_a_short_window(venue):
+    bids, asks = ([(start + n, 1) for n in range(10)] for start in (10, 20))
+    venue.set_book("AAPL", bids, asks)
+    ours, theirs = pty.openpty()
+    env = environment(EXCHANGE_VENUE=venue.address, LINES="8", COLUMNS="80", TERM="xterm")
+    with subprocess.Popen([*EXCHANGE, "book", "AAPL", "--watch"], env=env, stdout=theirs) as watch:
+        try:
+            shown = b""
+            while not re.search(rb"17\.00|\.\.\.", shown):
+                shown += os.read(ours, 4096)
+        finally:
+            watch.kill()
+            os.close(ours)
+            os.close(theirs)
+    assert re.findall(rb"(\d+)\.00", shown)[:6] == [b"22", b"21", b"20", b"19", b"18", b"17"]
+
+
+def test_a_scenario_starts_the_traders():
+    command = [*EXCHANGE, "up", "--symbols", "AAPL", "--port", "0", "--scenario", "calm"]
+    with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE, text=True) as up:
+        last = next((line for line in up.stdout if "Ctrl-C" in line), "")
+        up.terminate()
+    assert last.startswith("Simulated traders are running")
+
+
+@pytest.mark.parametrize("console", ["match", "shell"])
+def test_a_console_says_that_it_is_compiling(tmp_path, console):
+    ours, theirs = pty.openpty()
+    env = environment(XDG_CACHE_HOME=str(tmp_path))
+    with subprocess.Popen([*EXCHANGE, console], env=env, stdin=theirs, stderr=theirs) as process:
+        try:
+            assert select.select([ours], [], [], PATIENCE)[0]
+            assert b"compiling" in os.read(ours, 4096)
+        finally:
+            process.kill()
+            os.close(ours)
+            os.close(theirs)
