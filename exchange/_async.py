@@ -6,11 +6,11 @@ from types import TracebackType
 from typing import Self, TypeVar, Unpack
 
 from exchange._async_link import AsyncLink
-from exchange._dial import Dialer
+from exchange._dial import Dialer, checked_timeout
 from exchange_protocol.calls import Call
 from exchange_protocol.codes import Action, Kind, Phase, Side
 from exchange_protocol.commands import Changes, Instructions
-from exchange_protocol.errors import VenueUnavailable
+from exchange_protocol.errors import ExchangeError, VenueUnavailable
 from exchange_protocol.events import Event
 from exchange_protocol.feed_session import DEFAULT_CHANNELS, FeedSession
 from exchange_protocol.prices import Instrument, Price
@@ -59,11 +59,16 @@ class AsyncClient(_Connected):
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
         self.account = account
-        self.timeout = timeout
+        self.timeout = checked_timeout(timeout)
         self._trading = TradingSession(
             account, token, cancel_on_disconnect, missed_reports, resume, on_report
         )
-        self._link = AsyncLink(self._trading, Dialer(address, for_feed=False), timeout)
+        self._link = AsyncLink(
+            self._trading,
+            Dialer(address, for_feed=False),
+            timeout,
+            on_failure=lambda error: self._trading.abandon_all(f"the client stopped on {error!r}"),
+        )
         self._one_batch = asyncio.Lock()
 
     @property
@@ -132,9 +137,12 @@ class AsyncClient(_Connected):
 
     async def reports(self, timeout: float | None = None) -> AsyncIterator[Report]:
         ledger = self._session.ledger
-        while await self._link.until(ledger.has_unread, timeout):
+        link = self._link
+        while await link.until(lambda: link.closed or ledger.has_unread(), timeout):
             for report in iter(ledger.next_unread, None):
                 yield report
+            if link.closed:
+                return
 
     @property
     def _session(self) -> TradingSession:
@@ -155,10 +163,8 @@ class AsyncClient(_Connected):
                         break
         finally:
             if call.parts:
-                why = (
-                    self._trading.farewell or f"the venue did not answer within {self.timeout:g} s"
-                )
-                self._trading.abandon(call, why)
+                late = f"the venue did not answer within {self.timeout:g} s"
+                self._trading.abandon(call, self._link.refusal or self._trading.farewell or late)
         return call.result()
 
 
@@ -206,8 +212,10 @@ class AsyncFeed(_Connected):
             raise StopAsyncIteration
         try:
             event = await self.poll(self.timeout)
-        except VenueUnavailable:
-            if self._session.farewell:
+        except ExchangeError as error:
+            if self._link.closed or (
+                isinstance(error, VenueUnavailable) and self._session.farewell
+            ):
                 raise StopAsyncIteration from None
             raise
         if event is None:

@@ -19,12 +19,15 @@ class AsyncLink:
         dial: Dialer,
         patience: float,
         is_hungry: Callable[[], bool] = lambda: True,
+        on_failure: Callable[[Exception], None] = lambda error: None,
     ) -> None:
         self.closed = False
+        self.refusal: str | None = None  # why it has not been let back in
         self._session = session
         self._dial = dial
         self._patience = patience
         self._is_hungry = is_hungry
+        self._on_failure = on_failure
         self._writer: asyncio.StreamWriter | None = None
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
@@ -33,8 +36,10 @@ class AsyncLink:
         self._failure: Exception | None = None
 
     async def open(self) -> None:
-        if self._task:
+        if self._task and not self.closed:
             return
+        self.closed = False
+        self._task = self._failure = self._broken_at = None
         try:
             self._task = asyncio.create_task(self._keep_reading(await self._connect()))
             if not await self.until(lambda: self._session.logged_in, self._patience):
@@ -74,7 +79,7 @@ class AsyncLink:
                         and time.monotonic() - max(began, self._broken_at) > self._patience
                     ):
                         lost = f"lost the venue at {self._dial.address}"
-                        raise VenueUnavailable(self._session.farewell or lost)
+                        raise VenueUnavailable(self.refusal or self._session.farewell or lost)
                     self._appetite.set()
                     self._news.clear()
                     await self._news.wait()
@@ -102,7 +107,10 @@ class AsyncLink:
                 is_passing = isinstance(error, OSError | Rejected) and self._broken_at is not None
                 if not is_passing:
                     self._failure = error
+                    self._on_failure(error)
                     return
+                is_refused = isinstance(error, Rejected)
+                self.refusal = f"the venue refused to reconnect: {error}" if is_refused else None
             finally:
                 self._drop()
                 self._news.set()
@@ -121,7 +129,7 @@ class AsyncLink:
             self.flush()
             self._news.set()
             if self._session.logged_in:
-                self._broken_at = None
+                self._broken_at = self.refusal = None
             while not self._is_hungry():
                 self._appetite.clear()
                 await self._appetite.wait()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from typing import Self, TypeVar, Unpack
 
-from exchange._dial import Dialer
+from exchange._dial import Dialer, checked_timeout
 from exchange._link import Link
 from exchange_protocol.calls import Call
 from exchange_protocol.codes import Action, Kind, Phase, Side
@@ -58,7 +58,7 @@ class Client(_Connected):
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
         self.account = account
-        self.timeout = timeout
+        self.timeout = checked_timeout(timeout)
         self._session = TradingSession(
             account, token, cancel_on_disconnect, missed_reports, resume, on_report
         )
@@ -141,6 +141,7 @@ class Client(_Connected):
 
     def _wait(self, call: Call[Result]) -> Result:
         why = f"the venue did not answer within {self.timeout:g} s"
+        self._link.renew_patience()
         try:
             while (parts := call.parts) and self._link.run_until(
                 lambda: call.parts != parts, self.timeout

@@ -1,5 +1,6 @@
 """Opening a connection to a venue's order port, or to its feed."""
 
+import numbers
 import os
 import socket
 from collections.abc import Callable
@@ -7,16 +8,23 @@ from collections.abc import Callable
 from exchange.bridges.nats import require_extra
 from exchange_protocol.codes import NoticeKind
 from exchange_protocol.configure import split_address
-from exchange_protocol.errors import VenueUnavailable
+from exchange_protocol.errors import BadInput, VenueUnavailable
 from exchange_protocol.frames import Login, Notice, Splitter
 from exchange_protocol.records import FRAME
 
 DEFAULT_PORT = 9000
+LONGEST_DIAL_S = 3600.0  # a socket takes no endless time-out
 FEED_BUFFER = 256 * 1024  # small, so that a slow reader's depth is conflated rather than stale
 
 
 def default_address() -> str:
     return os.environ.get("EXCHANGE_VENUE") or f"127.0.0.1:{DEFAULT_PORT}"
+
+
+def checked_timeout(timeout: float) -> float:
+    if not (isinstance(timeout, numbers.Real) and timeout > 0):
+        raise BadInput(f"timeout must be seconds above 0, or math.inf for none, not {timeout!r}")
+    return timeout
 
 
 class Dialer:
@@ -37,6 +45,7 @@ class Dialer:
             self._host, self._port = split_address(self.address, DEFAULT_PORT)
 
     def __call__(self, timeout: float) -> socket.socket:
+        timeout = min(timeout, LONGEST_DIAL_S)
         if self._market:
             return self._market(timeout)
         if not self._for_feed:

@@ -6,7 +6,7 @@ import select
 import socket
 import time
 from collections.abc import Callable
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 from exchange._dial import Dialer
 from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
@@ -44,6 +44,7 @@ class Link:
         self._spin_from = 0.0
         self._socket: socket.socket | None = None
         self._broken_at: float | None = None
+        self._is_last_try = False
         try:
             self._connect(patience)
             if not self.run_until(lambda: session.logged_in, patience):
@@ -56,28 +57,24 @@ class Link:
         self.closed = True
         self._drop()
 
+    def renew_patience(self) -> None:
+        self._broken_at = None
+
     def fileno(self) -> int:
         return self._socket.fileno() if self._socket else -1
 
     def run_until(self, is_done: Callable[[], object], timeout: float | None) -> bool:
         """False if the time ran out. Raises VenueUnavailable if the venue is gone."""
-        session = self._session
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         while not is_done():
             if self.closed:
                 raise ExchangeError("the connection was closed by close()")
             if self._socket is None:
                 self._reconnect()
-            elif data := self._exchange(self._socket, deadline):
-                try:
-                    session.receive(data)
-                except BaseException as error:
-                    self._drop()  # the rest of what was read comes again on the next connection
-                    if isinstance(error, Rejected) and self._broken_at is not None:
-                        raise VenueUnavailable(f"the venue refused to reconnect: {error}") from None
-                    raise
-                if session.logged_in:
-                    self._broken_at = None
+            else:
+                self._send(self._socket)
+                if self._await_socket(deadline):
+                    self._receive(self._socket)
             if time.monotonic() >= deadline:
                 return bool(is_done())
         return True
@@ -95,20 +92,24 @@ class Link:
             self._session.disconnect()
 
     def _reconnect(self) -> None:
-        now = time.monotonic()
         if self._broken_at is None:
-            self._broken_at = now
-        elif now - self._broken_at > self._patience:
-            self._broken_at = None
-            raise VenueUnavailable(
-                self._session.farewell or f"lost the venue at {self._dial.address}"
-            )
+            self._broken_at = time.monotonic()
+        elif self._is_last_try:
+            self._give_up()
         else:
             time.sleep(RETRY_S)
+        # The caller may have been away all this time, so never give up without a fresh try.
+        self._is_last_try = time.monotonic() - self._broken_at > self._patience
         try:
             self._connect(self._patience)
         except (OSError, Rejected):
-            return
+            if self._is_last_try:
+                self._give_up()
+
+    def _give_up(self) -> NoReturn:
+        self._broken_at = None
+        lost = f"lost the venue at {self._dial.address}"
+        raise VenueUnavailable(self._session.farewell or lost) from None
 
     def _await_socket(self, deadline: float) -> bool:
         now, poll = time.monotonic(), self._poller.poll
@@ -122,8 +123,7 @@ class Link:
                 return True
         return bool(poll(min(max(0.0, deadline - now), 1.0) * 1000))
 
-    def _exchange(self, connection: socket.socket, deadline: float) -> bytes | None:
-        """Send what can be sent, and wait for something to read."""
+    def _send(self, connection: socket.socket) -> None:
         outgoing, poller = self._session.outgoing, self._poller
         try:
             if outgoing:
@@ -132,15 +132,27 @@ class Link:
             pass
         except OSError:
             outgoing.clear()  # what the venue said before it hung up is still to be read
+        except BaseException:  # Ctrl-C, say: what went is not known, and must not go twice
+            self._drop()
+            raise
         poller.register(connection, select.POLLIN | select.POLLOUT if outgoing else select.POLLIN)
-        if not self._await_socket(deadline):
-            return None
+
+    def _receive(self, connection: socket.socket) -> None:
         try:
-            size = connection.recv_into(self._buffer)
-        except BlockingIOError:
-            return None
-        except OSError:
-            size = 0
+            try:
+                size = connection.recv_into(self._buffer)
+            except BlockingIOError:
+                return
+            except OSError:
+                size = 0
+            if size:
+                self._session.receive(bytes(self._buffer[:size]))
+        except BaseException as error:
+            self._drop()  # the rest of what was read comes again on the next connection
+            if isinstance(error, Rejected) and self._broken_at is not None:
+                raise VenueUnavailable(f"the venue refused to reconnect: {error}") from None
+            raise
         if not size:
             self._drop()
-        return bytes(self._buffer[:size])
+        elif self._session.logged_in:
+            self._broken_at = None

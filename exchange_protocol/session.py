@@ -163,7 +163,12 @@ class Session:
         if in_batch is not None:
             rows = np.flatnonzero(~in_batch | self.ledger.concerns(reports))
             for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
-                self._read_report(raw, first + row, in_batch[row])
+                try:
+                    self._read_report(raw, first + row, in_batch[row])
+                except BaseException:  # a listener's: the later reports must come again
+                    self.next_report = first + row + 1
+                    self.abandon(batch, "the batch was interrupted")
+                    raise
         if not batch.parts:
             self._finish(batch)
         self.top_up()
