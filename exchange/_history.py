@@ -74,7 +74,14 @@ class History:
     def _rows(self, read: Callable[[Segment], Iterator[Row]]) -> Iterator[Row]:
         def of_shard(names: list[SegmentName]) -> Iterator[Row]:
             for name in names:
-                segment = Segment(name.path(self._folder))
+                path = name.path(self._folder)
+                try:
+                    segment = Segment(path)
+                except StorageError:
+                    if path.exists():
+                        raise
+                    self.notes.append(f"{path} was deleted by its venue before it could be read")
+                    continue
                 if segment.torn:
                     self.notes.append(
                         f"{segment.path} ends in {segment.torn:,} bytes of a torn batch"

@@ -20,7 +20,10 @@ from ringbuf.wiring import Wiring
 
 READ_BYTES = 4096 * FRAME  # a client's turn
 MOST_DELAYED_READS = 64
+# A query can cost a matcher as much as many thousand commands, and others wait behind it.
+MOST_ANSWERS_DUE = 16
 _RING_FULL = int(Stop.RING_FULL)
+_FIRST_QUERY = bytes([Kind.ORDERS])
 
 
 class Connection(Peer):
@@ -34,6 +37,7 @@ class Connection(Peer):
         self.partial = b""  # the start of a frame
         self.held: deque[tuple[float, bytes]] = deque()  # whole frames, and when they may go
         self.answers: dict[int, list[bytes]] = {}  # by shard
+        self.may_ask = MOST_ANSWERS_DUE
 
 
 class Intake:
@@ -53,7 +57,7 @@ class Intake:
         self._routes = Routes(wiring.commands, cursors, shard_of, permits, wiring.open_orders)
         self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
         self._bytes = self._frames.view(np.uint8).data
-        self._route = specialize(route, self._routes, self._frames, 0, 0, 0, 0)
+        self._route = specialize(route, self._routes, self._frames, 0, 0, 0, 0, 0)
         self._on_other = on_other
         self._on_end = on_end
         self.delays: dict[int | None, tuple[float, float]] = {}  # latency and jitter, by account
@@ -91,7 +95,7 @@ class Intake:
         """Give each holding connection a turn, and return them."""
         for account in list(self.to_cancel):
             self._bytes[:FRAME] = commands.general(Kind.MASS_CANCEL, None)
-            if self._route(self._routes, self._frames, 0, 1, account or 0, THE_VENUE)[0]:
+            if self._route(self._routes, self._frames, 0, 1, account or 0, THE_VENUE, 0)[0]:
                 del self.to_cancel[account]
         peers, now = list(self.holding), time.monotonic()
         for peer in peers:
@@ -102,6 +106,8 @@ class Intake:
         return peers
 
     def _release(self, peer: Connection) -> None:
+        if peer.may_ask <= 0 and peer.held[0][1] >= _FIRST_QUERY:
+            return
         _, data = peer.held.popleft()
         self._bytes[: len(data)] = data
         left = self._pass_on(peer, len(data) // FRAME)
@@ -128,17 +134,14 @@ class Intake:
         self.holding[peer] = None
 
     def _pass_on(self, peer: Connection, count: int) -> bytes:
-        """Route the first `count` frames of the buffer. Return those that found a ring full."""
-        account, index = NO_ACCOUNT if peer.account is None else peer.account, 0
-        while True:
-            index, stop = self._route(
-                self._routes, self._frames, index, count, account, peer.number
-            )
-            if not stop:
-                return b""
-            if stop == _RING_FULL:
-                return bytes(self._bytes[index * FRAME : count * FRAME])
+        """Route the first `count` frames of the buffer. Return those that must wait their turn."""
+        account = NO_ACCOUNT if peer.account is None else peer.account
+        index, stop, peer.may_ask = self._route(
+            self._routes, self._frames, 0, count, account, peer.number, peer.may_ask
+        )
+        if not stop:
+            return b""
+        if stop != _RING_FULL:  # the gateway itself deals with this frame, so it ends the turn
             self._on_other(peer, bytes(self._bytes[index * FRAME : (index + 1) * FRAME]))
-            if peer.closing:
-                return b""
             index += 1
+        return b"" if peer.closing else bytes(self._bytes[index * FRAME : count * FRAME])

@@ -40,7 +40,7 @@ class Stop(IntEnum):
     """Why `route` returned."""
 
     DONE = 0
-    RING_FULL = 1
+    RING_FULL = 1  # or it has all of this connection's queries that it may
     CONTROL = 2
     GARBAGE = 3
 
@@ -88,9 +88,10 @@ def _may_name_all(kind: int) -> bool:
 
 @compiled
 def route(
-    routes: Routes, frames: Array, start: int, end: int, account: int, connection: int
-) -> tuple[int, int]:
-    """Pass on `frames[start:end]` until one cannot go. Return its index and a `Stop`.
+    routes: Routes, frames: Array, start: int, end: int, account: int, connection: int, answers: int
+) -> tuple[int, int, int]:
+    """Pass on `frames[start:end]` until one cannot go. Return its index, a `Stop`, and what is
+    left of `answers`, which is how many more the connection may ask the matchers for.
 
     A refused command goes too, marked, so that its refusal keeps its place among the reports.
     """
@@ -114,6 +115,11 @@ def route(
             stop = stop if _has_room(routes, shard) else Stop.RING_FULL
         if stop != Stop.DONE:
             break
+        if unlikely(not is_command):
+            if answers <= 0:
+                stop = Stop.RING_FULL
+                break
+            answers -= last + 1 - first
         if refusal == Reason.NONE and connection != THE_VENUE:
             refusal = _refusal(permit, frame, account, now_ns)
         for shard in range(first, last + 1):
@@ -130,4 +136,4 @@ def route(
     for shard in range(len(routes.cursors)):
         if routes.cursors[shard].head != routes.commands.controls[shard].head:
             publish(routes.commands, shard, routes.cursors[shard].head)
-    return index, stop.value
+    return index, stop.value, answers

@@ -25,7 +25,7 @@ from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, code
 from exchange_protocol.results import VenueStatus
 from exchange_protocol.settings import MEGABYTE, Settings
 from gateway.accounts import Accounts
-from gateway.intake import Connection, Intake
+from gateway.intake import MOST_ANSWERS_DUE, Connection, Intake
 from gateway.mailboxes import CANCEL_ON_DISCONNECT, Mailboxes, take_piece
 from gateway.status import StatusBoard
 from ringbuf.server import Server
@@ -43,6 +43,10 @@ _unpack_piece = codec(ANSWER_PIECE).unpack_from
 
 def _all_own(reports: bytes | memoryview) -> bool:
     return not bytes(reports)[_FLAGS_OFFSET::FRAME].translate(None, _OWN_FLAGS)
+
+
+def _are_reports(unsent: memoryview) -> bool:
+    return memoryview(unsent.obj)[0] < NoticeKind.WELCOME
 
 
 class Gateway(Server[Connection]):
@@ -214,13 +218,15 @@ class Gateway(Server[Connection]):
                 peer.answers[shard] = []
             peer.answers[shard].append(bytes(frames[FRAME : FRAME + length]))
             if last:
+                peer.may_ask = min(peer.may_ask + 1, MOST_ANSWERS_DUE)
                 payload = b"".join(peer.answers.pop(shard))
                 self._answer(peer, Notice(NoticeKind.ANSWER, payload, reason, shard, request))
 
     def _answer(self, peer: Connection, answer: Notice) -> None:
-        self.send(peer, answer.encode())
         if peer.backlog_bytes > self._most_backlog:
             self.drop(peer)
+        else:  # whatever its size, or a large one could never be had
+            self.send(peer, answer.encode())
 
     def forget(self, peer: Connection) -> None:
         del self._by_number[peer.number]
@@ -230,7 +236,7 @@ class Gateway(Server[Connection]):
         others = self._by_account[peer.account]
         others.remove(peer)
         if not (peer.is_passing or others):
-            unsent = -(-peer.backlog_bytes // FRAME)
+            unsent = sum(-(-len(each) // FRAME) for each in peer.backlog if _are_reports(each))
             self._mail.mark_sent(peer.account, max(0, self._mail.sent(peer.account) - unsent))
         # On the way down the flag stays set, and the next start cancels.
         if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):

@@ -24,6 +24,7 @@ from marketdata.requests import Requests
 from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, select_gaps
 from marketdata.tape import BATCH, absorb, create_tape
 from ringbuf.archive import held_records
+from ringbuf.idle import in_slices
 from ringbuf.jit import Array, specialize
 from ringbuf.memory import lazy_array
 from ringbuf.server import Peer, Server
@@ -101,7 +102,7 @@ class MarketData(Server[Subscriber]):
         while (controls["head"] != controls["tail"]).any():
             self.turn(0)
         for peer in self.peers:
-            self._send_depth(peer, 0)
+            self.drained(peer)  # or one that lags would take the farewell for the end of its trades
         if self._itch:
             self._itch.close()
         why = self._wiring.farewell[0].decode(errors="replace") or "the venue has stopped"
@@ -130,7 +131,8 @@ class MarketData(Server[Subscriber]):
     def _review(self) -> None:
         self._keep_orders = bool(self._itch) or any(peer.wants_orders for peer in self.peers)
         self._wiring.wants_orders[0] = self._keep_orders
-        self.pace["spin_ns"] = self._settings.spin_ns if self.peers or self._itch else 0
+        spin_ns = self._settings.spin_ns if self.peers or self._itch else 0
+        self.pace, self.slices = in_slices(spin_ns)
 
     def read(self, peer: Subscriber) -> None:
         data = peer.partial + self.receive(peer, 65536)

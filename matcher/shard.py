@@ -72,7 +72,7 @@ class Shard:
         self._settings = settings
         self._folder = folder
         self._bell = wiring.matcher_bells[shard]
-        self._pace = idle.create_pace(settings.spin_ns)
+        self._pace, self._slices = idle.in_slices(settings.spin_ns)
         signal.set_wakeup_fd(self._bell.ring, warn_on_full_buffer=False)
         self._commands = wiring.commands.only(shard)
         self._requests = wiring.requests.only(shard)
@@ -126,6 +126,7 @@ class Shard:
         context = self._publisher.changed, book.instruments, book.state, self._stats
         wait = specialize(next_batch, commands, requests, pace)
         finish = specialize(finish_batch, commands, slots, *context)
+        empty_turns = 0
         ready()
         while self.running:
             tail, start, count, requested = wait(commands, requests, pace)
@@ -143,7 +144,8 @@ class Shard:
             if requested:
                 self._serve_feed()
             holds_depth = self._publisher.publish_if_due(count)
-            if not (count or requested):
+            empty_turns = 0 if count or requested else empty_turns + 1
+            if empty_turns >= self._slices:
                 bell, timeout_ms = self._bell.listen, 1 if holds_depth else IDLE_MS
                 idle.sleep(commands.controls, requests, bell, bell, timeout_ms, idle.SCRATCH)
         self._publisher.refresh()

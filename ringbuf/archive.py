@@ -7,6 +7,7 @@ and whoever opens the file next undoes an append that a crash left unfinished.
 
 import mmap
 import os
+import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,6 +96,20 @@ def open_archive(path: Path, record: np.dtype[Any], logs: int) -> Archive:
     if ((held < 0) | (held > retention) | (archive.logs["oldest"] < 0)).any():
         raise ValueError(f"{path} has a broken log")
     return archive
+
+
+def reserve(path: Path, archive: Archive, log: int, start: int, count: int) -> None:
+    """Take the disk for `count` records from position `start`. Raises OSError if it is full,
+    where writing to the mapping would end the process with SIGBUS."""
+    if sys.platform != "linux" or not count:
+        return
+    records = archive.records[log]
+    first = records[start % len(records) :][:count]
+    with path.open("r+b") as file:
+        for piece in (first, records[: count - len(first)]):
+            if len(piece):
+                offset = piece.ctypes.data - archive.header.ctypes.data
+                os.posix_fallocate(file.fileno(), offset, piece.nbytes)
 
 
 def held_records(archive: Archive, log: int, start: int = 0) -> list[Array]:

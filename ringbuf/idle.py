@@ -26,6 +26,7 @@ NOTHING = -1  # in place of a descriptor
 SCRATCH = np.zeros(256, np.uint8)  # what a bell is emptied into
 
 
+SLICE_NS = 200_000
 SLOW_YIELD_NS = 500_000
 BACK_OFF = 50  # times as long as the slow yield took
 MOST_BACK_OFF_NS = 200_000_000
@@ -36,6 +37,14 @@ PACE = np.dtype([("spin_ns", "i8"), ("resume_ns", "i8")], align=True)
 def create_pace(spin_ns: int) -> Array:
     """How long one process polls before it sleeps."""
     return np.array([(spin_ns, 0)], PACE)
+
+
+def in_slices(spin_ns: int) -> tuple[Array, int]:
+    """A short pace, and how many empty turns of it make up `spin_ns`.
+
+    A long poll in one piece would hold up timed work, and start again after every time-out.
+    """
+    return create_pace(min(spin_ns, SLICE_NS)), max(1, spin_ns // SLICE_NS)
 
 
 @inline

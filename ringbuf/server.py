@@ -21,6 +21,7 @@ from ringbuf.ring import Bell
 
 CHORES_S = 0.25
 FAREWELL_S = 1.0  # how long a closing connection may take to read what is owed to it
+SPARE_DESCRIPTORS = 8  # that connections must leave for files
 READ, WRITE = selectors.EVENT_READ, selectors.EVENT_WRITE
 
 
@@ -29,7 +30,7 @@ class Peer:
 
     def __init__(self, connection: socket.socket) -> None:
         self.socket = connection
-        self.backlog: deque[bytes | memoryview] = deque()
+        self.backlog: deque[memoryview] = deque()  # each the end of one whole `send`, its `obj`
         self.backlog_bytes = 0
         self.reading = True
         self.closing = False
@@ -52,7 +53,8 @@ class Server(abc.ABC, Generic[SomePeer]):
         self.running = True
         self.peers: set[SomePeer] = set()
         self.deadlines: dict[SomePeer, float] = {}  # to log in, or to finish closing
-        self.pace = idle.create_pace(spin_ns)
+        self.pace, self.slices = idle.in_slices(spin_ns)
+        self._empty_turns = 0
         self._listener = listener
         self._bell = bell
         self._controls = controls
@@ -104,7 +106,8 @@ class Server(abc.ABC, Generic[SomePeer]):
         """Wait for work, do it, and say whether more is waiting for time to pass."""
         first, second = self._controls
         found = self._spin(first, second, self._descriptor, self.pace)
-        if not found:
+        self._empty_turns = 0 if found else self._empty_turns + 1
+        if self._empty_turns >= self.slices:
             idle.sleep(first, second, self._descriptor, self._bell.listen, timeout_ms, idle.SCRATCH)
         if found != 1:
             self._serve_sockets(0)
@@ -140,7 +143,7 @@ class Server(abc.ABC, Generic[SomePeer]):
             except OSError:
                 return  # the next read says so, after any commands that came first
         if sent < len(data):
-            peer.backlog.append(bytes(data[sent:]))
+            peer.backlog.append(memoryview(bytes(data))[sent:])
             peer.backlog_bytes += len(data) - sent
             self._update(peer)
 
@@ -212,7 +215,7 @@ class Server(abc.ABC, Generic[SomePeer]):
                 sent = peer.socket.send(data)
                 peer.backlog_bytes -= sent
                 if sent < len(data):
-                    peer.backlog[0] = memoryview(data)[sent:]
+                    peer.backlog[0] = data[sent:]
                     return
                 peer.backlog.popleft()
             if peer.closing:
@@ -239,7 +242,10 @@ class Server(abc.ABC, Generic[SomePeer]):
 
     def _accept(self) -> None:
         try:
-            connection, _ = self._listener.accept()
+            with contextlib.ExitStack() as spare:
+                for _ in range(SPARE_DESCRIPTORS):
+                    spare.callback(os.close, os.dup(self._bell.listen))
+                connection = self._listener.accept()[0]
             connection.setblocking(False)
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except OSError as error:

@@ -78,7 +78,8 @@ class Child:
         self._deaths.append(time.monotonic())
         if code == -signal.SIGBUS:  # a mapped file could not grow
             self._said += FATAL + f"the {self.name} ran out of disk space".encode()
-        return f"was killed by {signal.Signals(-code).name}" if code < 0 else f"exited with {code}"
+        killer = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+        return f"was killed by {killer}" if code < 0 else f"exited with {code}"
 
     def reason_to_give_up(self, how: str) -> str | None:
         if FATAL in self._said:

@@ -77,7 +77,7 @@ def _load_the_rest(itch: bool) -> None:
     routes = routing.Routes(
         _rings(records.COMMAND), _of(routing.CURSOR), _of("u1"), _of(routing.PERMIT), table
     )
-    specialize(routing.route, routes, commands, 0, 0, 0, 0)
+    specialize(routing.route, routes, commands, 0, 0, 0, 0, 0)
     specialize(mailboxes.post, mail, 0, _of(records.REPORT), table)
     specialize(mailboxes.collect, _rings(records.REPORT), answers, mail, table)
     specialize(mailboxes.take_piece, answers, 0, mail, _of(records.ANSWER_PIECE))

@@ -31,6 +31,8 @@ def assign_shards(settings: Settings) -> Settings:
     chosen = Counter(each.shard for each in settings.instruments if each.shard is not None)
     usual = min(len(settings.symbols), max(2, len(allowed_cores()) - 2), MAX_SHARDS)
     shards = settings.shards or max(usual, max(chosen, default=0) + 1)
+    if settings.retention.reports < shards:  # or one round of the gateway could lap a mailbox
+        raise BadInput(f"`retention.reports` must be at least the number of shards, {shards}")
     instruments = []
     for each in settings.instruments:
         shard = each.shard

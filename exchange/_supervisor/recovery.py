@@ -218,6 +218,7 @@ class Recovery:
             touched = mailboxes.scratch_for(old.mail)
             for shard, replayed in enumerate(self._shards):
                 for reports, prints in zip(replayed.undelivered, replayed.trades, strict=True):
+                    self._reserve(old, reports, prints)
                     mailboxes.post(old.mail, shard, reports, touched)
                     tape.keep_trades(old.trades, prints)
         mail = self._shaped(
@@ -236,6 +237,15 @@ class Recovery:
             trades.marks["mark"][listed] = replayed.snapshot.instruments["trades"][listed]
         return mail.marks["mark"][: settings.shards].copy()
 
+    def _reserve(self, old: Archives, reports: Array, prints: Array) -> None:
+        (mail, trades), folder = old, self._folder.path
+        counts = np.bincount(reports["account"])[: len(mail.records)]
+        for account in np.flatnonzero(counts).tolist():
+            head = mail.logs["head"][account]
+            archive.reserve(folder / mailboxes.FILE, mail, account, head, counts[account])
+        news = (prints["sequence"] > trades.marks["mark"][prints["symbol"]]).sum()
+        archive.reserve(folder / tape.FILE, trades, 0, trades.logs["head"][0], news)
+
     def _shaped(
         self,
         name: str,
@@ -248,11 +258,17 @@ class Recovery:
         if old and (old.records.shape[1], len(old.logs)) == (retention, logs):
             return old
         draft = self._folder.path / f"{name}.draft"
-        archive.create_archive(draft, retention, sources, logs)
-        new = archive.open_archive(draft, record, len(old.records) if old else 0)
-        if old:
-            archive.copy_archive(old, new)
-        draft.replace(self._folder.path / name)
+        try:
+            archive.create_archive(draft, retention, sources, logs)
+            new = archive.open_archive(draft, record, len(old.records) if old else 0)
+            if old:
+                for log, entry in enumerate(old.logs[: len(old.records)]):
+                    held = min(entry["head"] - entry["oldest"], retention)
+                    archive.reserve(draft, new, log, entry["head"] - held, held)
+                archive.copy_archive(old, new)
+            draft.replace(self._folder.path / name)
+        finally:
+            draft.unlink(missing_ok=True)
         return new
 
     def _write_snapshots(self, run: int, positions: Array) -> None:
