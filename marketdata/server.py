@@ -75,7 +75,7 @@ class MarketData(Server[Subscriber]):
         )
         self._tape = tape = create_tape(folder, len(directory), levels, len(controls))
         self._version = tape.version.data
-        self._requests = Requests(wiring.requests, directory)
+        self._requests = Requests(wiring.requests, directory, wiring.stats["resting"])
         self._joining: set[Subscriber] = set()
         self._keep_orders = False
         self._out = out = lazy_array(EVENT, 2 * BATCH + len(directory) * (levels + 2))
