@@ -51,10 +51,10 @@ def _script(rounds: int) -> tuple[Records, dict[str, Any]]:
     script["kind"], script["side"], script["quantity"] = Kind.NEW, side, 10
     script["client_order_id"] = BOOK_ORDERS + 1 + np.arange(script.size).reshape(script.shape)
     touch = workloads.MIDDLE + outwards * 20
-    # Ten levels inside the spread, an order that takes the best in part, and one that sweeps all.
+    # Ten levels inside the spread, then another account takes part of the best, and sweeps all.
     script["price"][:, :10] = touch - outwards * np.arange(1, 11)
     script["price"][:, 10:12], script["side"][:, 10:12] = touch - outwards, 1 - side
-    script["quantity"][:, 10:12] = 4, 96
+    script["quantity"][:, 10:12], script["account"][:, 10:12] = (4, 96), 1
     # An add anywhere in the book, and later the cancel of an earlier round's.
     script["price"][:, 12:13] = touch + outwards * random.integers(1, BOOK_LEVELS // 2, (rounds, 1))
     script["kind"][:, 13] = Kind.CANCEL

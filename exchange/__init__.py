@@ -1,64 +1,27 @@
-"""A stock exchange that runs on a laptop. docs/python.md describes every name here."""
+"""A stock exchange that runs on a laptop. docs/python.md describes every name here.
 
+Names are imported at first use, so that the command starts at once and can catch an early Ctrl-C.
+"""
+
+import importlib
 from typing import TYPE_CHECKING, Any
 
-from exchange._async import AsyncClient, AsyncFeed
-from exchange._client import Client, Feed
-from exchange._venue import Venue
-from exchange_protocol.book_builder import BookBuilder
-from exchange_protocol.codes import (
-    Flag,
-    Kind,
-    Phase,
-    Reason,
-    ReportFlag,
-    ReportKind,
-    SelfTrade,
-    Side,
-    TimeInForce,
-)
-from exchange_protocol.errors import (
-    BadInput,
-    ExchangeError,
-    OutcomeUnknown,
-    Rejected,
-    StorageError,
-    VenueUnavailable,
-)
-from exchange_protocol.events import (
-    BestBidOffer,
-    DepthUpdate,
-    Event,
-    Gap,
-    OrderEvent,
-    RestingOrder,
-    Snapshot,
-    Status,
-    Trade,
-    Uncross,
-)
-from exchange_protocol.prices import Instrument
-from exchange_protocol.records import COMMAND, REPORT
-from exchange_protocol.results import Depth, Fill, Level, Order, Position, Report, VenueStatus
-
 if TYPE_CHECKING:
-    from exchange._order_book import OrderBook
-
-__all__ = [
-    "COMMAND", "REPORT", "AsyncClient", "AsyncFeed", "BadInput", "BestBidOffer", "BookBuilder",
-    "Client", "Depth", "DepthUpdate", "Event", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
-    "Instrument", "Kind", "Level", "Order", "OrderBook", "OrderEvent", "OutcomeUnknown", "Phase",
-    "Position", "Reason", "Rejected", "Report", "ReportFlag", "ReportKind", "RestingOrder",
-    "SelfTrade", "Side", "Snapshot", "Status", "StorageError", "TimeInForce", "Trade", "Uncross",
-    "Venue", "VenueStatus", "VenueUnavailable",
-]  # fmt: skip
-
-if not TYPE_CHECKING:
+    from exchange._order_book import OrderBook as OrderBook
+    from exchange._public import *  # noqa: F403
+else:
 
     def __getattr__(name: str) -> Any:
-        """Only `OrderBook` needs Numba, which is slow to import."""
         if name == "OrderBook":
-            from exchange._order_book import OrderBook
+            found = importlib.import_module("exchange._order_book").OrderBook
+        elif name == "__all__":
+            found = ["OrderBook", *importlib.import_module("exchange._public").__all__]
+        elif name[:1].isupper() and name in __getattr__("__all__"):
+            found = getattr(importlib.import_module("exchange._public"), name)
+        else:
+            raise AttributeError(f"module 'exchange' has no attribute {name!r}")
+        globals()[name] = found
+        return found
 
-            return OrderBook
-        raise AttributeError(f"module 'exchange' has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -31,6 +31,8 @@ class Dialer:
     """Raises OSError or VenueUnavailable when there is no connection to be had."""
 
     def __init__(self, address: str | None, for_feed: bool) -> None:
+        if not isinstance(address, str | None):
+            raise BadInput(f"an address is text, such as `venue.address`, not {address!r}")
         self.address = address or default_address()
         self._for_feed = for_feed
         self._feed_port: int | None = None

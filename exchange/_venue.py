@@ -188,7 +188,7 @@ class Venue:
         poller.register(self._process.stdout, select.POLLIN)
         if not (poller.poll(START_S * 1000) and self._process.stdout.readline()):
             cause = self.log.strip().rpartition("\n")[2].removeprefix("exchange: ")
-            raise VenueUnavailable(f"the venue did not start: {cause or 'it timed out'}")
+            raise VenueUnavailable(f"the venue did not start: {cause or 'it gave no reason'}")
         return self.ready
 
     def _switch(self, action: Action, account: str, *values: int) -> None:

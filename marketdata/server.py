@@ -151,7 +151,8 @@ class MarketData(Server[Subscriber]):
     def _ask(self, peer: Subscriber, frames: bytes) -> None:
         for kind, channels, symbol, levels, next_trade, _ in _unpack_subscribes(frames):
             if kind != SUBSCRIBE_KIND or channels > sum(Channel):
-                raise Rejected(Reason.BAD_FRAME, "that frame is not a subscription")
+                message = "this is the feed port, and that is no subscription: use the order port"
+                raise Rejected(Reason.BAD_FRAME, message)
             if symbol >= len(peer.subscriptions):
                 raise Rejected(Reason.UNKNOWN_SYMBOL, f"there is no symbol number {symbol}")
             most = self._settings.depth_levels

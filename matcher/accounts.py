@@ -21,7 +21,8 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
     """Book one fill. The cost of a position is its average, to a millionth of a tick."""
     state, account = book.state[0], book.accounts[order.account]
     holding = book.holdings[order.account, order.symbol]
-    state.accounts_traded = max(state.accounts_traded, i64(order.account) + 1)
+    if unlikely(holding.volume == 0):
+        state.accounts_traded = max(state.accounts_traded, i64(order.account) + 1)
     direction = 1 - 2 * i64(order.side)  # 1 for a buy
     against = max(0, -direction * holding.position)
     closed = min(quantity, against)

@@ -12,6 +12,7 @@ from exchange import (
     BadInput,
     Client,
     ExchangeError,
+    Feed,
     Kind,
     OrderBook,
     OutcomeUnknown,
@@ -237,3 +238,18 @@ def test_the_async_client_keeps_many_calls_in_order(venue):
             assert await alice.open_orders("AAPL") == []
 
     asyncio.run(scenario())
+
+
+def test_arguments_of_the_wrong_kind_are_named(venue):
+    for wrong in (
+        lambda: Client(venue),
+        lambda: Feed(["AAPL"]),
+        lambda: Client(venue.address, token=5),
+    ):
+        with pytest.raises(BadInput, match="is text"):
+            wrong()
+    with (
+        pytest.raises(ExchangeError, match="this is the feed port"),
+        Client(venue.feed_address) as client,
+    ):
+        client.depth("AAPL")

@@ -9,7 +9,7 @@ import subprocess
 import pandas as pd
 import pytest
 
-from tests.support import EXCHANGE, PATIENCE, complaint, environment, run, wait_for
+from tests.support import EXCHANGE, PATIENCE, ROOT, complaint, environment, run, wait_for
 
 
 def test_an_order_from_entry_to_cancel(venue):
@@ -150,3 +150,8 @@ def test_a_console_says_that_it_is_compiling(tmp_path, console):
             process.kill()
             os.close(ours)
             os.close(theirs)
+
+
+def test_ctrl_c_while_the_command_is_imported_is_quiet(tmp_path):
+    (tmp_path / "numpy.py").write_text("raise KeyboardInterrupt")
+    assert run("status", status=130, env=environment(PYTHONPATH=f"{tmp_path}:{ROOT}")).stderr == ""
