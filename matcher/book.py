@@ -50,7 +50,7 @@ ORDER = _record(
 
 LEVEL = _record(price="i8", shown="i8", first="u4", last="u4", orders="u4", node="u4")
 
-NODE = _record(occupied="i8", parent="u4", digit="u4", children=("u4", 64))
+NODE = _record(occupied="i8", parent="u4", shift="u4", children=("u4", 64))
 
 LADDER = _record(
     best_key="i8", flip="i8", prefix="i8", shift="i8", root="u4", best="u4", padding="S24"

@@ -1,7 +1,8 @@
 """Price levels in order of priority, as a 64-way trie of bitmaps.
 
 A level's key is its price, complemented where higher prices come first, so the best level always
-has the lowest key. The root is only as tall as the prices in the ladder need, seven nodes at most.
+has the lowest key. The root is only as tall as the prices in the ladder need, seven nodes at most,
+and a level hangs from the highest node where it has a digit to itself.
 """
 
 from matcher.book import LADDERS, NO_KEY, NONE, Book
@@ -10,6 +11,7 @@ from ringbuf.native import choose, trailing_zeros, unlikely
 
 BITS = 6
 DIGIT = 63
+IS_LEVEL = 2**31  # marks a child that is a level, and not a node
 
 
 @inline
@@ -24,7 +26,12 @@ def reaches(ladder: Record, price: int) -> bool:
 
 
 @inline
-def _new_node(book: Book, parent: int, digit: int) -> int:
+def _digit(node: Record, key: int) -> int:
+    return i64((key >> node.shift) & DIGIT)
+
+
+@inline
+def _new_node(book: Book, parent: int, shift: int) -> int:
     state = book.state[0]
     slot = state.free_node
     if slot != NONE:
@@ -32,9 +39,7 @@ def _new_node(book: Book, parent: int, digit: int) -> int:
     else:
         state.nodes_used += 1
         slot = state.nodes_used
-    node = book.nodes[slot]
-    node.parent = parent
-    node.digit = digit
+    book.nodes[slot].parent, book.nodes[slot].shift = parent, shift
     return u32(slot)
 
 
@@ -47,9 +52,7 @@ def _new_level(book: Book, price: int, node: int) -> int:
     else:
         state.levels_used += 1
         slot = state.levels_used
-    level = book.levels[slot]
-    level.price = price
-    level.node = node
+    book.levels[slot].price, book.levels[slot].node = price, node
     return u32(slot)
 
 
@@ -63,16 +66,13 @@ def _attach(node: Record, digit: int, child: int) -> None:
 def _cover(book: Book, ladder: Record, key: int) -> None:
     """Give the ladder a root whose range includes `key`."""
     if ladder.root == NONE:
-        ladder.root = _new_node(book, NONE, 0)
-        ladder.shift = 0
-        ladder.prefix = key >> BITS
+        ladder.root, ladder.shift, ladder.prefix = _new_node(book, NONE, 0), 0, key >> BITS
     while key >> ladder.shift >> BITS != ladder.prefix:
-        below = book.nodes[ladder.root]
-        below.parent = _new_node(book, NONE, 0)
-        below.digit = ladder.prefix & DIGIT
-        _attach(book.nodes[below.parent], ladder.prefix & DIGIT, ladder.root)
-        ladder.root = below.parent
         ladder.shift += BITS
+        root = _new_node(book, NONE, ladder.shift)
+        _attach(book.nodes[root], ladder.prefix & DIGIT, ladder.root)
+        book.nodes[ladder.root].parent = root
+        ladder.root = root
         ladder.prefix >>= BITS
 
 
@@ -82,83 +82,81 @@ def level_for(book: Book, ladder: Record, price: int) -> int:
     key = price ^ ladder.flip
     if unlikely(ladder.root == NONE or key >> ladder.shift >> BITS != ladder.prefix):
         _cover(book, ladder, key)
-    slot, shift = ladder.root, ladder.shift
-    while shift > 0:
-        node, digit = book.nodes[slot], (key >> shift) & DIGIT
-        if not (node.occupied >> digit) & 1:
-            _attach(node, digit, _new_node(book, slot, digit))
-        slot = node.children[u64(digit)]
-        shift -= BITS
-    leaf, digit = book.nodes[slot], key & DIGIT
-    if (leaf.occupied >> digit) & 1:
-        return u32(leaf.children[u64(digit)])
-    level = _new_level(book, price, slot)
-    _attach(leaf, digit, level)
-    ladder.best = choose(key < ladder.best_key, level, ladder.best)
+    at, shift = ladder.root, ladder.shift
+    node, digit = book.nodes[at], (key >> shift) & DIGIT
+    while (node.occupied >> digit) & 1:
+        child, shift = node.children[u64(digit)], shift - BITS
+        if child & IS_LEVEL:
+            slot = u32(child ^ IS_LEVEL)
+            other = book.levels[slot]
+            if shift < 0 or other.price == price:
+                return slot
+            other.node = _new_node(book, at, shift)  # which moves it down, to make room beside it
+            _attach(book.nodes[other.node], ((other.price ^ ladder.flip) >> shift) & DIGIT, child)
+            child = node.children[u64(digit)] = other.node
+        at = child
+        node, digit = book.nodes[at], (key >> shift) & DIGIT
+    slot = _new_level(book, price, at)
+    _attach(node, digit, slot | IS_LEVEL)
+    ladder.best = choose(key < ladder.best_key, slot, ladder.best)
     ladder.best_key = min(key, ladder.best_key)
-    return level
+    return slot
 
 
 @inline
-def _first_below(book: Book, node: Record, occupied: int, height: int) -> int:
+def _first_below(book: Book, node: Record, occupied: int) -> int:
     """The level with the lowest key under the `occupied` children of a node."""
-    slot = node.children[u64(trailing_zeros(occupied))]
-    for _ in range(height):
-        node = book.nodes[slot]
-        slot = node.children[u64(trailing_zeros(node.occupied))]
-    return u32(slot)
+    child = node.children[u64(trailing_zeros(occupied))]
+    while not child & IS_LEVEL:
+        node = book.nodes[child]
+        child = node.children[u64(trailing_zeros(node.occupied))]
+    return u32(child ^ IS_LEVEL)
 
 
 @inline
 def remove_level(book: Book, ladder: Record, slot: int) -> None:
     """Drop a level that has become empty, with the nodes that led only to it."""
     state, level = book.state[0], book.levels[slot]
-    at, digit, height = level.node, (level.price ^ ladder.flip) & DIGIT, 0
+    at, key = level.node, level.price ^ ladder.flip
     level.node = state.free_level
     state.free_level = slot
     while at != NONE:
         node = book.nodes[at]
-        node.occupied &= ~(1 << digit)
+        node.occupied &= ~(1 << _digit(node, key))
         if node.occupied:
             if slot == ladder.best:
-                ladder.best = _first_below(book, node, node.occupied, height)
+                ladder.best = _first_below(book, node, node.occupied)
                 ladder.best_key = book.levels[ladder.best].price ^ ladder.flip
             return
-        parent = node.parent
-        node.parent = state.free_node
-        state.free_node = at
-        at, digit, height = parent, i64(node.digit), height + 1
-    ladder.root = NONE
-    ladder.best = NONE
-    ladder.best_key = NO_KEY
+        at, node.parent, state.free_node = node.parent, state.free_node, at
+    ladder.root, ladder.best, ladder.best_key = NONE, NONE, NO_KEY
 
 
 @inline
 def next_level(book: Book, ladder: Record, slot: int) -> int:
     """The next worse level, or NONE."""
-    level = book.levels[slot]
-    at, digit, height = level.node, (level.price ^ ladder.flip) & DIGIT, 0
+    at, key = book.levels[slot].node, book.levels[slot].price ^ ladder.flip
     while at != NONE:
         node = book.nodes[at]
-        later = node.occupied & (-2 << digit)
+        later = node.occupied & (-2 << _digit(node, key))
         if later:
-            return _first_below(book, node, later, height)
-        at, digit, height = node.parent, i64(node.digit), height + 1
+            return _first_below(book, node, later)
+        at = node.parent
     return NONE
 
 
 @inline
 def previous_level(book: Book, ladder: Record, slot: int) -> int:
     """The next better level, or NONE. Only auctions walk this way, so it need not be quick."""
-    level = book.levels[slot]
-    at, digit, height = level.node, (level.price ^ ladder.flip) & DIGIT, 0
+    at, key = book.levels[slot].node, book.levels[slot].price ^ ladder.flip
+    digit = _digit(book.nodes[at], key)
     while at != NONE:
         node = book.nodes[at]
         digit -= 1
         if digit < 0:
-            at, digit, height = node.parent, i64(node.digit), height + 1
+            at, digit = node.parent, _digit(book.nodes[node.parent], key)
         elif (node.occupied >> digit) & 1:
-            if height == 0:
-                return u32(node.children[u64(digit)])
-            at, digit, height = node.children[u64(digit)], DIGIT + 1, height - 1
+            if node.children[digit] & IS_LEVEL:
+                return u32(node.children[digit] ^ IS_LEVEL)
+            at, digit = node.children[digit], DIGIT + 1
     return NONE

@@ -8,22 +8,26 @@ from exchange_protocol.codes import MAX_PRICE, EventKind, Phase, ReportFlag, Rep
 from exchange_protocol.records import COMMAND
 from matcher import queries
 from matcher.book import LADDERS, NO_KEY, STOPS
+from matcher.ladder import IS_LEVEL
 
 
-def _levels_below(book, slot, prefix, shift, nodes):
+def _levels_below(book, slot, prefix, shift, flip, nodes):
     """Walk the trie, and yield (key, level slot) in order."""
     node = book.nodes[slot]
     occupied = int(node["occupied"])
     assert occupied, "an empty node"
+    assert node["shift"] == shift >= 0
     nodes.append(slot)
     for digit in (digit for digit in range(64) if occupied >> digit & 1):
         child, key = int(node["children"][digit]), prefix << 6 | digit
-        if shift:
-            assert (book.nodes[child]["parent"], book.nodes[child]["digit"]) == (slot, digit)
-            yield from _levels_below(book, child, key, shift - 6, nodes)
+        if child & IS_LEVEL:
+            level = book.levels[child ^ IS_LEVEL]
+            whole_key = int(level["price"]) ^ flip
+            assert (level["node"], whole_key >> shift) == (slot, key)
+            yield whole_key, child ^ IS_LEVEL
         else:
-            assert book.levels[child]["node"] == slot
-            yield key, child
+            assert book.nodes[child]["parent"] == slot
+            yield from _levels_below(book, child, key, shift - 6, flip, nodes)
 
 
 def _queue(book, slot):
@@ -58,7 +62,7 @@ def check_structure(book):
     state, nodes, levels, live = book.state[0], [], [], []
     for number, (best_key, flip, prefix, shift, root, best, _) in enumerate(book.ladders.tolist()):
         symbol, which = divmod(number, LADDERS)
-        found = list(_levels_below(book, root, prefix, shift, nodes)) if root else []
+        found = list(_levels_below(book, root, prefix, shift, flip, nodes)) if root else []
         assert (best_key, best) == (found[0] if found else (NO_KEY, 0))
         for key, slot in found:
             assert 1 <= book.levels[slot]["price"] == key ^ flip <= MAX_PRICE
