@@ -7,8 +7,7 @@ The table is sized to the live orders, not to the capacity, so that it stays in 
 from matcher.book import NONE, Book
 from ringbuf.jit import Record, i64, inline, outlined, u64
 
-# Both halves are the golden ratio, so ids that differ only in their upper half spread well too.
-GOLDEN = u64(0x9E3779B99E3779B9)
+GOLDEN = u64(0x9E3779B97F4A7C15)
 ACCOUNT_STEP, SYMBOL_STEP = u64(0x6659FD93), u64(0x7F4A7C15)
 ONE = u64(1)
 
@@ -17,7 +16,9 @@ ONE = u64(1)
 def home_bucket(book: Book, named: Record) -> int:
     """Where the search for the order that a command or order names begins."""
     owner = u64(named.account) * ACCOUNT_STEP + u64(named.symbol) * SYMBOL_STEP
-    return u64((named.client_order_id + owner) * GOLDEN >> book.state[0].index_shift)
+    # The fold lets ids that differ only in their upper half spread like any others.
+    folded = named.client_order_id ^ named.client_order_id >> u64(32)
+    return u64((folded + owner) * GOLDEN >> book.state[0].index_shift)
 
 
 @inline
