@@ -1,5 +1,6 @@
 """Single operations, timed one by one inside the compiled loop."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +9,7 @@ import numba
 import numpy as np
 
 from bench import workloads
-from bench.measure import Effort, number, run_alone, table
+from bench.measure import Effort, run_alone, spread, table
 from exchange import COMMAND, Kind, OrderBook
 from exchange_protocol.records import Records
 from matcher.book import Book
@@ -39,6 +40,7 @@ def _timed_reads(book: Book, reads: int, prices: Records, took_ns: Records) -> N
         took_ns[index] = clock_ns(MONOTONIC) - began
 
 
+@functools.cache
 def _compile(function: Any) -> Any:
     return numba.njit(_nrt=False, error_model="numpy")(function)
 
@@ -63,7 +65,7 @@ def _script(rounds: int) -> tuple[Records, dict[str, Any]]:
     return script, columns
 
 
-def _rows(effort: Effort) -> Iterator[list[str]]:
+def _percentiles(effort: Effort) -> dict[str, Records]:
     book, standing = OrderBook(), workloads.resting(BOOK_ORDERS, BOOK_LEVELS)
     standing["price"] += np.where(standing["side"], 20, -20)
     book.process(standing)
@@ -80,8 +82,13 @@ def _rows(effort: Effort) -> Iterator[list[str]]:
         name: took.reshape(script.shape)[:, column] - timer for name, column in columns.items()
     }
     times |= {f"Best price (mean of {READS})": (reads - timer) / READS, "The timer itself": empty}
-    for name, values in times.items():
-        yield [name, *map(number, np.percentile(values, [50, 99, 99.9]))]
+    return {name: np.percentile(values, [50, 99, 99.9]) for name, values in times.items()}
+
+
+def _rows(effort: Effort) -> Iterator[list[str]]:
+    rounds = [_percentiles(effort) for _ in range(3 * effort.rounds)]  # they are short
+    for name in rounds[0]:
+        yield [name, *map(spread, np.array([each[name] for each in rounds]).T.tolist())]
 
 
 def report(effort: Effort) -> None:

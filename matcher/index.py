@@ -16,8 +16,9 @@ ONE = u64(1)
 def home_bucket(book: Book, named: Record) -> int:
     """Where the search for the order that a command or order names begins."""
     owner = u64(named.account) * ACCOUNT_STEP + u64(named.symbol) * SYMBOL_STEP
-    # The fold lets ids that differ only in their upper half spread like any others.
-    folded = named.client_order_id ^ named.client_order_id >> u64(32)
+    # The golden ratio spreads consecutive ids best, but crowds those in steps such as 2^16.
+    # The fold leaves the first as they are, as a set, and scatters the others.
+    folded = named.client_order_id ^ named.client_order_id >> u64(7)
     return u64((folded + owner) * GOLDEN >> book.state[0].index_shift)
 
 

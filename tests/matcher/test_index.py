@@ -5,7 +5,7 @@ from exchange import OrderBook
 from tests.support import orders
 
 
-@pytest.mark.parametrize("step", [1, 1000, 2**16, 2**32, 2**44])
+@pytest.mark.parametrize("step", [1, 1000, 10_000, 2**16, 2**32, 2**44])
 def test_regular_ids_do_not_crowd_the_index(step):
     """Long runs of full buckets make every search and every removal slow."""
     count, book = 500_000, OrderBook()
