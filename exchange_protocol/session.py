@@ -51,9 +51,11 @@ class Session:
     ) -> None:
         if account is not None:
             check_account_name(account)
-        if not isinstance(token, str | None) or len((token or "").encode()) > TOKEN_BYTES:
-            raise BadInput(f"a token is text of at most {TOKEN_BYTES} bytes")
+        if not isinstance(token, str | None):
+            raise BadInput(f"a token is text, not {type(token).__name__}")
         self._token = (token or "").encode()
+        if len(self._token) > TOKEN_BYTES:
+            raise BadInput(f"a token has at most {TOKEN_BYTES} bytes")
         self.account = account or ""
         self.ledger = Ledger(Directory([]), on_report)
         self.epoch, self.next_report = resume or (0, 0)
