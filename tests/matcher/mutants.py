@@ -70,7 +70,7 @@ def main(names):
     for name in names or MUTANTS:
         result = verdict(name)
         missed += not result.startswith("caught")
-        print(f"{name:28}{result}", flush=True)
+        print(f"{name:30}{result}", flush=True)
     sys.exit(1 if missed else 0)
 
 
