@@ -1,9 +1,9 @@
 """The blocking client and feed. Each is for one thread at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from types import TracebackType
 from typing import Self, TypeVar, Unpack
 
+from exchange._closing import Closing
 from exchange._dial import Dialer, checked_timeout
 from exchange._link import Link
 from exchange_protocol.calls import Call
@@ -20,22 +20,11 @@ from exchange_protocol.trading import TradingSession
 Result = TypeVar("Result")
 
 
-class _Connected:
+class _Connected(Closing):
     _link: Link
 
     def close(self) -> None:
         self._link.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        at: TracebackType | None,
-    ) -> None:
-        self.close()
 
 
 class Client(_Connected):

@@ -9,12 +9,12 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from types import TracebackType
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import msgspec
 
 from exchange._client import Client
+from exchange._closing import Closing
 from exchange_protocol import commands
 from exchange_protocol.calls import Call
 from exchange_protocol.codes import Action, Kind
@@ -46,7 +46,7 @@ def _microseconds(seconds: float, what: str) -> int:
     return round(seconds * 1e6)
 
 
-class Venue:
+class Venue(Closing):
     """Starts at once on free ports, and ends on `close`, or with this process.
 
     Other keywords are those of a settings file, and override `config`.
@@ -166,17 +166,6 @@ class Venue:
                 pipe.close()
         self._last_log = self.log
         self._folder.cleanup()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        at: TracebackType | None,
-    ) -> None:
-        self.close()
 
     def _await_start(self) -> dict[str, Any]:
         assert self._process.stdin
