@@ -1,7 +1,9 @@
 """Claims, addresses, tokens and the documented permissions."""
 
 import asyncio
+import json
 import re
+import shutil
 import sys
 
 import nats
@@ -135,3 +137,14 @@ def test_a_venue_answers_only_to_inboxes(plain):
     assert not heard
     with pytest.raises(nats.errors.NoRespondersError):
         plain.send("NOBODY", ask)
+
+
+def test_the_stored_state_of_format_1_keeps_the_venue_and_its_accounts(server, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/format-1", tmp_path / "data")
+    state = shutil.copy(ROOT / "tests/stored/nats-1/nats.json", folder / "nats.json")
+    stored = json.loads(state.read_text())
+    with Plain(server.url) as plain:
+        pages = plain.listen(f"{PREFIX}.reports.alice")
+        with Venue("AAPL,MSFT", data_dir=folder, nats=server.url) as venue:
+            venue.set_book("AAPL", bids=[(1, 1)], account="alice")
+            assert wait_for(lambda: pages)[0]["venue"] == stored["venue"]
