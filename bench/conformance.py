@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bench.workloads import read_workload
 from exchange import Kind, OrderBook, Venue
-from exchange_protocol.ledger import ACCEPTED, CANCELED, FILL, MAKER, REJECTED
+from exchange.client.tracker import ACCEPTED, CANCELED, FILL, MAKER, REJECTED
 from exchange_protocol.records import Records
 
 

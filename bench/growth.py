@@ -11,7 +11,7 @@ from bench.measure import Effort, alternate, ratio, run_alone, spread, table
 from bench.processes import symbols
 from bench.workloads import Workload
 from exchange import OrderBook, Venue
-from exchange._load.run import Plan, run_load
+from exchange.load.run import Plan, run_load
 
 
 def _book_cost(workload: Workload) -> Callable[[], float]:

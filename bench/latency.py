@@ -14,11 +14,11 @@ from bench.measure import Effort, number, ratio, run_alone, spread, table
 from bench.processes import elsewhere, symbols
 from bench.venue import checked_load, subscriber
 from exchange import Venue
-from exchange._load.result import LoadResult
-from exchange._load.run import Plan
-from exchange_protocol import commands
-from exchange_protocol.configure import split_address
+from exchange.client import commands
+from exchange.load.result import LoadResult
+from exchange.load.run import Plan
 from exchange_protocol.frames import Login
+from exchange_protocol.names import split_address
 from exchange_protocol.records import FRAME
 
 RATES = 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000, 3_000_000, 4_000_000

@@ -15,7 +15,7 @@ from bench.measure import Effort, number, run_alone, seconds, table
 from bench.processes import family, memory_mb, symbols
 from bench.venue import checked_load
 from exchange import REPORT, OrderBook, Venue
-from exchange._load.run import Plan
+from exchange.load.run import Plan
 
 
 def _bytes_per_order(count: int) -> float:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from bench.measure import Effort, alternate, run_alone, spread, table
 from exchange import Client, Venue
-from exchange._load.run import Plan, run_load
+from exchange.load.run import Plan, run_load
 
 START_S = 30
 

@@ -5,11 +5,11 @@ import time
 
 from bench.measure import Effort, alternate, ratio, run_alone, seconds, spread, table
 from bench.processes import FORK, elsewhere, pinned, symbols
-from exchange._load.flow import Flow, Mix, Target
-from exchange._supervisor import machine_code, plan
-from exchange._supervisor.folder import DataFolder
-from exchange._supervisor.recovery import Recovery
-from exchange_protocol.configure import load_settings
+from exchange.files.config import load_settings
+from exchange.load.flow import Flow, Mix, Target
+from exchange.venue import machine_code, plan
+from exchange.venue.data_folder import DataFolder
+from exchange.venue.recovery import Recovery
 from matcher.shard import Shard
 from ringbuf.ring import write
 from ringbuf.wiring import Wiring

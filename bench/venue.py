@@ -25,8 +25,8 @@ from bench.measure import (
 )
 from bench.processes import FORK, cpu_seconds, elsewhere, family, symbols
 from exchange import Feed, Venue
-from exchange._load.result import LoadResult
-from exchange._load.run import Plan, run_load
+from exchange.load.result import LoadResult
+from exchange.load.run import Plan, run_load
 from exchange_protocol.codes import EventKind
 from exchange_protocol.records import FRAME
 

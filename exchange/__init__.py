@@ -7,17 +7,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from exchange._order_book import OrderBook as OrderBook
-    from exchange._public import *  # noqa: F403
+    from exchange.book.order_book import OrderBook as OrderBook
+    from exchange.exports import *  # noqa: F403
 else:
 
     def __getattr__(name: str) -> Any:
         if name == "OrderBook":
-            found = importlib.import_module("exchange._order_book").OrderBook
+            found = importlib.import_module("exchange.book.order_book").OrderBook
         elif name == "__all__":
-            found = ["OrderBook", *importlib.import_module("exchange._public").__all__]
+            found = ["OrderBook", *importlib.import_module("exchange.exports").__all__]
         elif name[:1].isupper() and name in __getattr__("__all__"):
-            found = getattr(importlib.import_module("exchange._public"), name)
+            found = getattr(importlib.import_module("exchange.exports"), name)
         else:
             raise AttributeError(f"module 'exchange' has no attribute {name!r}")
         globals()[name] = found

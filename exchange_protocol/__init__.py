@@ -1,1 +1,1 @@
-"""What both ends of a connection agree on: records, codes, prices, settings and session logic."""
+"""What the venue's processes and its clients must agree on."""

@@ -12,6 +12,7 @@ MAX_SYMBOLS = 10_000
 MAX_SHARDS = 256
 NO_ACCOUNT = 0xFFFF
 ALL_SYMBOLS = 0xFFFF
+SUBSCRIBE_KIND = 1  # the one kind of frame that a subscriber sends
 ID_BITS = 48  # venue and trade ids count up within a symbol, whose number makes their upper bits
 PARTS = 1_000_000  # fee rates and price bands are parts per million; so is money, of a tick
 

@@ -7,6 +7,8 @@ import msgspec
 from msgspec import Meta, field
 
 from exchange_protocol.codes import MAX_QUANTITY, MAX_SHARDS
+from exchange_protocol.errors import BadInput, Rejected
+from exchange_protocol.prices import Directory, Instrument
 
 Port: TypeAlias = Annotated[int, Meta(ge=0, le=65535)]
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**62)]
@@ -139,3 +141,16 @@ class Settings(Section, kw_only=True, frozen=True):
         given = {key: getattr(own, key, None) for key in AccountTerms.__struct_fields__}
         given = {key: value for key, value in given.items() if value is not None}
         return msgspec.structs.replace(self.account_defaults, **given)
+
+
+def build_directory(settings: Settings) -> Directory:
+    listed = []
+    for number, each in enumerate(settings.instruments):
+        terms = each.symbol, number, Decimal(f"{each.tick:f}"), each.lot, each.shard or 0
+        try:
+            reference = each.reference_price
+            ticks = 0 if reference is None else Instrument(*terms, 0).to_ticks(reference)
+        except Rejected as error:
+            raise BadInput(f"`reference_price` of {each.symbol}: {error}") from None
+        listed.append(Instrument(*terms, ticks))
+    return Directory(listed)

@@ -7,8 +7,8 @@ import msgspec
 import numpy as np
 
 from exchange_protocol.codes import Reason
-from exchange_protocol.configure import check_account_name
 from exchange_protocol.errors import BadInput, Rejected, StorageError
+from exchange_protocol.names import check_account_name
 from exchange_protocol.settings import AccountTerms, Settings
 from gateway.routing import PERMIT, SECOND_NS
 from ringbuf.files import replace_file

@@ -8,10 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exchange_protocol import commands
-from exchange_protocol.codes import NO_ACCOUNT, Kind
+from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind
 from exchange_protocol.prices import Directory
-from exchange_protocol.records import COMMAND, FRAME
+from exchange_protocol.records import COMMAND, FRAME, codec
 from gateway.routing import CURSOR, THE_VENUE, Routes, Stop, route
 from ringbuf.jit import Array, specialize
 from ringbuf.memory import lazy_array
@@ -24,6 +23,7 @@ MOST_DELAYED_READS = 64
 MOST_ANSWERS_DUE = 16
 _RING_FULL = int(Stop.RING_FULL)
 _FIRST_QUERY = bytes([Kind.ORDERS])
+_CANCEL_ALL = codec(COMMAND, "kind", "symbol").pack(Kind.MASS_CANCEL, ALL_SYMBOLS)
 
 
 class Connection(Peer):
@@ -94,7 +94,7 @@ class Intake:
     def retry(self) -> list[Connection]:
         """Give each holding connection a turn, and return them."""
         for account in list(self.to_cancel):
-            self._bytes[:FRAME] = commands.general(Kind.MASS_CANCEL, None)
+            self._bytes[:FRAME] = _CANCEL_ALL
             if self._route(self._routes, self._frames, 0, 1, account or 0, THE_VENUE, 0)[0]:
                 del self.to_cancel[account]
         peers, now = list(self.holding), time.monotonic()

@@ -18,12 +18,11 @@ from exchange_protocol.codes import (
     Reason,
     ReportFlag,
 )
-from exchange_protocol.configure import build_directory
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Login, Notice, error_notice, read_login
 from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
-from exchange_protocol.results import VenueStatus
-from exchange_protocol.settings import MEGABYTE, Settings
+from exchange_protocol.settings import MEGABYTE, Settings, build_directory
+from exchange_protocol.status import VenueStatus
 from gateway.accounts import Accounts
 from gateway.intake import MOST_ANSWERS_DUE, Connection, Intake
 from gateway.mailboxes import CANCEL_ON_DISCONNECT, Mailboxes, take_piece

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 
 from exchange_protocol.prices import Directory
-from exchange_protocol.results import ShardStatus
+from exchange_protocol.status import ShardStatus
 from ringbuf.jit import Array
 from ringbuf.wiring import Wiring
 

@@ -12,13 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from exchange_protocol.codes import Channel, EventKind, NoticeKind, Reason
-from exchange_protocol.configure import build_directory
+from exchange_protocol.codes import SUBSCRIBE_KIND, Channel, EventKind, NoticeKind, Reason
 from exchange_protocol.errors import Rejected
-from exchange_protocol.feed_session import SUBSCRIBE_KIND
 from exchange_protocol.frames import Notice, error_notice, read_login
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
-from exchange_protocol.settings import MEGABYTE, Settings
+from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from marketdata.itch.publisher import ItchPublisher
 from marketdata.requests import Requests
 from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, select_gaps

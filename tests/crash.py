@@ -21,9 +21,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from exchange import BookBuilder, Depth, Feed, ReportKind, Venue
-from exchange._load.flow import Flow, Mix, Target
+from exchange.client.tracker import decode_report
+from exchange.load.flow import Flow, Mix, Target
 from exchange_protocol.codes import EventKind
-from exchange_protocol.ledger import decode_report
 from exchange_protocol.prices import Directory
 from gateway.accounts import read_names
 from matcher.journal import Segment, list_segments

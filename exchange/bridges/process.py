@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from exchange.bridges.context import Context
 from exchange.bridges.fix.door import fix_door
-from exchange.bridges.nats import require_extra
 from exchange.bridges.web.door import web_door
+from exchange.client.nats import require_extra
 
 # Each door is serving once it has been entered, and closes its connections on the way out.
 Door = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchange.cli import _consoles, _feed, _journal, _load, _replay, _trade, _up, _view
+from exchange.cli import consoles, feed, journal, load, replay, trade, up, view
 from exchange_protocol.errors import ExchangeError
 
 _app = typer.Typer(
@@ -21,21 +21,21 @@ _SIGNED = {"ignore_unknown_options": True}
 # These commands say better than the parser what is wrong with a stray word.
 _STRAYS = {"allow_extra_args": True}
 
-_app.command(context_settings=_STRAYS)(_up.up)
-_app.command(context_settings=_SIGNED | _STRAYS)(_trade.order)
-_app.command()(_trade.cancel)
-_app.command()(_trade.modify)
-_app.command()(_trade.phase)
-_app.command()(_view.orders)
-_app.command()(_view.positions)
-_app.command()(_view.book)
-_app.command()(_view.status)
-_app.command()(_feed.feed)
-_app.command()(_load.load)
-_app.command()(_replay.replay)
-_app.command()(_journal.journal)
-_app.command()(_consoles.match)
-_app.command()(_consoles.shell)
+_app.command(context_settings=_STRAYS)(up.up)
+_app.command(context_settings=_SIGNED | _STRAYS)(trade.order)
+_app.command()(trade.cancel)
+_app.command()(trade.modify)
+_app.command()(trade.phase)
+_app.command()(view.orders)
+_app.command()(view.positions)
+_app.command()(view.book)
+_app.command()(view.status)
+_app.command()(feed.feed)
+_app.command()(load.load)
+_app.command()(replay.replay)
+_app.command()(journal.journal)
+_app.command()(consoles.match)
+_app.command()(consoles.shell)
 
 
 def _show_version(wanted: bool) -> None:

@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from exchange_protocol.codes import Channel
-from exchange_protocol.configure import split_address
 from exchange_protocol.errors import BadInput
+from exchange_protocol.names import split_address
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.records import EVENT
 from exchange_protocol.settings import Settings

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from exchange import AsyncFeed, BadInput, BookBuilder, Feed, Reason, Side, Venue
-from exchange._load.run import Plan, run_load
+from exchange.load.run import Plan, run_load
 from tests.support import PATIENCE, orders, refused
 
 

@@ -12,7 +12,7 @@ import pytest
 from itch.parser import MessageParser
 
 from exchange import Feed, Venue
-from exchange._load.run import Plan, run_load
+from exchange.load.run import Plan, run_load
 from tests.support import PATIENCE, kill, outside_data
 
 LENGTHS = {

@@ -3,9 +3,10 @@ import time
 
 import numpy as np
 
+from exchange.files.config import load_settings
 from exchange_protocol.codes import FeedRequest
-from exchange_protocol.configure import build_directory, load_settings
 from exchange_protocol.records import FEED_REQUEST
+from exchange_protocol.settings import build_directory
 from marketdata.requests import Requests
 from ringbuf.ring import create_bell, create_rings
 

@@ -5,8 +5,9 @@ from decimal import Decimal
 
 import numpy as np
 
-from exchange_protocol.configure import build_directory, load_settings
+from exchange.files.config import load_settings
 from exchange_protocol.records import COMMAND, EVENT, REPORT
+from exchange_protocol.settings import build_directory
 from matcher import queries
 from matcher.book import create_book
 from matcher.engine import Engine

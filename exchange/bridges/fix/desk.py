@@ -6,7 +6,6 @@ Every handler reads all of its fields before it changes anything, as reading can
 import functools
 from collections.abc import Awaitable, Callable
 
-from exchange._async import AsyncClient
 from exchange.bridges.fix.link import Link
 from exchange.bridges.fix.orders import SIDES, FixOrder, MassCancel, Request, Terms, read_symbol
 from exchange.bridges.fix.reports import Reporter, order_refusal
@@ -14,9 +13,10 @@ from exchange.bridges.fix.session import Handlers, Session
 from exchange.bridges.fix.store import AccountStore, Use
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
 from exchange.bridges.fix.wire import Message
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.results import Order, Report
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
-from exchange_protocol.results import Order, Report
 
 ONE_SYMBOL, ALL_ORDERS = "1", "7"  # MassCancelRequestType
 RESTATE_BATCH = 32

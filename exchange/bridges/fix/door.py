@@ -6,7 +6,6 @@ import time
 import traceback
 from collections.abc import AsyncIterator
 
-from exchange._async import AsyncClient
 from exchange.bridges.context import Context
 from exchange.bridges.fix.conversation import DRAIN_S, TICK_S, Conversation
 from exchange.bridges.fix.feeds import Feeds
@@ -15,6 +14,7 @@ from exchange.bridges.fix.session import Logon, read_logon, refusal
 from exchange.bridges.fix.store import AccountStore, Store
 from exchange.bridges.fix.wire import Invalid, Message, TooLarge
 from exchange.bridges.log import say
+from exchange.client.asynchronous import AsyncClient
 from exchange_protocol.errors import BadInput, ExchangeError, StorageError
 
 LINES_PER_SECOND = 10  # of the log, and none of them twice

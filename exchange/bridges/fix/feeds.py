@@ -3,9 +3,9 @@
 import asyncio
 from typing import Protocol
 
-from exchange._async import AsyncFeed
+from exchange.client.asynchronous import AsyncFeed
+from exchange.client.events import DepthUpdate, Event
 from exchange_protocol.errors import ExchangeError
-from exchange_protocol.events import DepthUpdate, Event
 
 OFFERS_PER_TURN = 512  # of the event loop; a feed with events in hand never yields by itself
 

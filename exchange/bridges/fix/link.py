@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Awaitable, Callable, KeysView
 from typing import Any, TypeAlias, TypeVar
 
-from exchange._async import AsyncClient
 from exchange.bridges.fix.store import State
-from exchange.bridges.relay import Relay, RelayClient, Run
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.relay import Relay, RelayClient, Run
+from exchange.client.results import Report
 from exchange_protocol.errors import ExchangeError, Rejected
-from exchange_protocol.results import Report
 
 Result = TypeVar("Result")
 Step: TypeAlias = Callable[[], None]

@@ -5,16 +5,16 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from exchange._async import AsyncClient
 from exchange.bridges.fix.feeds import Feeds
 from exchange.bridges.fix.link import Link
 from exchange.bridges.fix.orders import listed_form
 from exchange.bridges.fix.session import Session
 from exchange.bridges.fix.tags import MsgType, Tag
 from exchange.bridges.fix.wire import Field, Message, timestamp
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.events import DepthUpdate, Event, Gap, Trade
+from exchange.client.results import Depth, Level
 from exchange_protocol.errors import Rejected
-from exchange_protocol.events import DepthUpdate, Event, Gap, Trade
-from exchange_protocol.results import Depth, Level
 from exchange_protocol.settings import Settings
 
 MAX_WATCHES = 1024  # symbols, summed over a session's subscriptions

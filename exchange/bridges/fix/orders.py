@@ -7,11 +7,11 @@ import msgspec
 
 from exchange.bridges.fix.tags import OrdStatus, Tag
 from exchange.bridges.fix.wire import Field, Message
+from exchange.client.commands import Changes, Instructions
+from exchange.client.results import Report, SideName
 from exchange_protocol.codes import MAX_QUANTITY, Reason
-from exchange_protocol.commands import Changes, Instructions
 from exchange_protocol.errors import Rejected
 from exchange_protocol.prices import EXACT
-from exchange_protocol.results import Report, SideName
 
 SIDES: dict[str, SideName] = {"1": "buy", "2": "sell", "5": "sell", "6": "sell"}  # 5, 6: short
 DAY, POST_ONLY = "0", "6"

@@ -11,9 +11,9 @@ from exchange.bridges.fix.session import Session
 from exchange.bridges.fix.store import AccountStore
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
 from exchange.bridges.fix.wire import Field, timestamp
+from exchange.client.results import Order, Report
 from exchange_protocol.codes import EXPLANATIONS, Reason
 from exchange_protocol.errors import Rejected
-from exchange_protocol.results import Order, Report
 
 NO_ORDER = "NONE"
 OTHER = 99

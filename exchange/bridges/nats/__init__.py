@@ -1,10 +1,1 @@
-"""Several venues as one market on NATS. `door` is a venue's side, and `dial` a client's."""
-
-import importlib.util
-
-from exchange_protocol.errors import BadInput
-
-
-def require_extra() -> None:
-    if importlib.util.find_spec("nats") is None:
-        raise BadInput("NATS needs the `nats` extra: pip install 'exchange[nats]'")
+"""A venue's side of a market on NATS. docs/nats.md is its manual."""

@@ -11,15 +11,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from exchange._async_link import AsyncLink
-from exchange._dial import Dialer
-from exchange.bridges.relay import Relay
-from exchange_protocol.calls import BulkCommand, Call
+from exchange.client.async_connection import AsyncLink
+from exchange.client.calls import BulkCommand, Call
+from exchange.client.connector import Dialer
+from exchange.client.relay import Relay
+from exchange.client.results import Report
+from exchange.client.tracker import DONE, KIND, OWN, decode_report
 from exchange_protocol.errors import OutcomeUnknown
 from exchange_protocol.frames import Notice
-from exchange_protocol.ledger import DONE, KIND, OWN, decode_report
 from exchange_protocol.records import FRAME, REPORT, Records
-from exchange_protocol.results import Report
 
 Result = TypeVar("Result")
 

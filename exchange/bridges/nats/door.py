@@ -14,21 +14,22 @@ import psutil
 from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
-from exchange._async import AsyncClient
 from exchange.bridges.context import Context
 from exchange.bridges.log import say
-from exchange.bridges.nats.bus import FAILURES, Bus, Server, stop
-from exchange.bridges.nats.claims import Claim, Listing, answers
+from exchange.bridges.nats.claims import Claim
 from exchange.bridges.nats.market_data import TradeKeeper, ensure_stream, publish_quotes
 from exchange.bridges.nats.memory import Memory
 from exchange.bridges.nats.requests import Requests
-from exchange.bridges.nats.subjects import is_inbox, subject
-from exchange.bridges.nats.tunnel import serve_tunnel
-from exchange_protocol.configure import is_loopback, split_address
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.nats.bus import FAILURES, Bus, Server, stop
+from exchange.client.nats.market import Listing, answers
+from exchange.client.nats.subjects import is_inbox, subject
+from exchange.client.nats.tunnel import serve_tunnel
+from exchange.client.serialize import to_json
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.frames import Notice
+from exchange_protocol.names import is_loopback, split_address
 from exchange_protocol.records import INSTRUMENT_ROW
-from exchange_protocol.serialize import to_json
 
 CONNECT_S = 5.0
 RETRY_S = 0.2

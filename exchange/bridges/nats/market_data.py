@@ -9,13 +9,13 @@ import msgspec
 from nats.js.api import Header
 from nats.js.errors import NotFoundError
 
-from exchange._async import AsyncFeed
-from exchange.bridges.nats.bus import Bus
 from exchange.bridges.nats.memory import Memory
-from exchange.bridges.nats.subjects import PREFIX, TRADE_STREAM, subject
+from exchange.client.asynchronous import AsyncFeed
+from exchange.client.events import Event, Gap
+from exchange.client.nats.bus import Bus
+from exchange.client.nats.subjects import PREFIX, TRADE_STREAM, subject
+from exchange.client.serialize import to_json
 from exchange_protocol.errors import BadInput
-from exchange_protocol.events import Event, Gap
-from exchange_protocol.serialize import to_json
 
 STREAM_BYTES = 256 * 2**20
 MOST_TRADES = 1000  # in a message

@@ -9,17 +9,17 @@ from typing import Annotated, Any
 import msgspec
 from nats.aio.msg import Msg
 
-from exchange._async import AsyncClient
 from exchange.bridges.context import Context
-from exchange.bridges.nats.bus import FAILURES, Bus, stop
 from exchange.bridges.nats.desk import PAGE, Desk, Recorder
 from exchange.bridges.nats.memory import Memory
-from exchange.bridges.nats.subjects import subject
-from exchange_protocol import commands
+from exchange.client import commands
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.nats.bus import FAILURES, Bus, stop
+from exchange.client.nats.subjects import subject
+from exchange.client.serialize import to_json
 from exchange_protocol.codes import Kind, Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
 from exchange_protocol.prices import Instrument
-from exchange_protocol.serialize import to_json
 
 MOST_ACCOUNTS = 256
 MOST_BYTES = 4096

@@ -20,8 +20,8 @@ from exchange.bridges.web.pool import MOST_LOGINS, Pool
 from exchange.bridges.web.routes import ROUTES, Ask, Route
 from exchange.bridges.web.streams import Pacer
 from exchange.bridges.web.websocket import Conversation
-from exchange_protocol.configure import build_directory
 from exchange_protocol.errors import BadInput, ExchangeError
+from exchange_protocol.settings import build_directory
 
 KEEP_ALIVE_S = 75.0
 SHUTDOWN_S = 0.5

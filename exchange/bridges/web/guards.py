@@ -12,8 +12,8 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from exchange.bridges.web.wire import Refusal
-from exchange_protocol.configure import is_loopback
 from exchange_protocol.errors import BadInput
+from exchange_protocol.names import is_loopback
 from exchange_protocol.settings import Settings
 
 BODY_BYTES = 16 * 1024

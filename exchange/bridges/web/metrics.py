@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import CollectorRegistry
 
-from exchange_protocol.results import VenueStatus
+from exchange_protocol.status import VenueStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
-from exchange._async import AsyncClient
-from exchange.bridges.relay import Relay, RelayClient
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.relay import Relay, RelayClient
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import asdict, replace
 
-from exchange._async import AsyncClient, AsyncFeed
 from exchange.bridges.web import shapes
 from exchange.bridges.web.wire import whole_number
+from exchange.client.asynchronous import AsyncClient, AsyncFeed
+from exchange.client.events import Status, Trade
+from exchange.client.results import Depth, Order
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected, VenueUnavailable
-from exchange_protocol.events import Status, Trade
 from exchange_protocol.prices import Directory, Instrument
-from exchange_protocol.results import Depth, Order, VenueStatus
+from exchange_protocol.status import VenueStatus
 
 HEALTH_S = 2.0
 FEED_S = 10.0

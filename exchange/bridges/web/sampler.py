@@ -8,9 +8,9 @@ from itertools import chain
 import msgspec
 import numpy as np
 
+from exchange.client.events import Event
+from exchange.client.feed_session import FeedSession
 from exchange_protocol.codes import EventKind
-from exchange_protocol.events import Event
-from exchange_protocol.feed_session import FeedSession
 from exchange_protocol.records import DEPTH_ROW, EVENT, FRAME, Records
 
 TRADES_KEPT = 50  # of each symbol, in each sample

@@ -6,8 +6,8 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from exchange_protocol.events import Status, Trade
-from exchange_protocol.results import Order, PhaseName, Position, SideName, TifName
+from exchange.client.events import Status, Trade
+from exchange.client.results import Order, PhaseName, Position, SideName, TifName
 from exchange_protocol.settings import Stp
 
 

@@ -9,18 +9,18 @@ from typing import Annotated, Any
 from msgspec import Meta
 from msgspec.structs import asdict
 
-from exchange._async import AsyncFeed
-from exchange._async_link import AsyncLink
-from exchange._dial import Dialer
-from exchange.bridges.relay import Run
 from exchange.bridges.web.sampler import Sampler
 from exchange.bridges.web.shapes import Strict
+from exchange.client.async_connection import AsyncLink
+from exchange.client.asynchronous import AsyncFeed
+from exchange.client.connector import Dialer
+from exchange.client.events import Snapshot
+from exchange.client.feed_session import DEFAULT_CHANNELS, channel_bits
+from exchange.client.relay import Run
+from exchange.client.results import Report
 from exchange_protocol.codes import Channel
-from exchange_protocol.configure import split_symbols
 from exchange_protocol.errors import BadInput
-from exchange_protocol.events import Snapshot
-from exchange_protocol.feed_session import DEFAULT_CHANNELS, channel_bits
-from exchange_protocol.results import Report
+from exchange_protocol.names import split_symbols
 
 BYTES_PER_SECOND = 2_000_000
 BURST_S = 0.25

@@ -9,12 +9,12 @@ from typing import Annotated, Any, cast
 from aiohttp import WSCloseCode, WSMsgType, web
 from msgspec import Meta
 
-from exchange._async import AsyncClient
 from exchange.bridges.context import Context
-from exchange.bridges.relay import Relay, RelayClient
 from exchange.bridges.web import streams, wire
 from exchange.bridges.web.shapes import Strict
 from exchange.bridges.web.streams import Pacer, Reports, Subscribe
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.relay import Relay, RelayClient
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, Rejected
 from exchange_protocol.settings import MEGABYTE

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 from aiohttp import web
 
+from exchange.client.serialize import to_plain
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
-from exchange_protocol.serialize import to_plain
 
 Shape = TypeVar("Shape")
 

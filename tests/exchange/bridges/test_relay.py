@@ -6,15 +6,14 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from exchange.bridges import relay
 from exchange.bridges.context import Context
 from exchange.bridges.fix import link
 from exchange.bridges.fix.store import State
-from exchange.bridges.relay import Relay, RelayClient
 from exchange.bridges.web import door, streams
 from exchange.bridges.web.pool import Pool
 from exchange.bridges.web.streams import Reports
-from exchange_protocol import ledger
+from exchange.client import relay, tracker
+from exchange.client.relay import Relay, RelayClient
 from exchange_protocol.records import REPORT
 from tests.exchange.bridges.web.support import websocket
 from tests.support import PATIENCE, orders
@@ -23,13 +22,13 @@ FLOOD = 5000
 
 
 def count_decoding(monkeypatch):
-    decoded, decode = [], ledger.decode_report
+    decoded, decode = [], tracker.decode_report
 
     def counting(*arguments):
         decoded.append(decode(*arguments))
         return decoded[-1]
 
-    for module in (ledger, relay):
+    for module in (tracker, relay):
         monkeypatch.setattr(module, "decode_report", counting)
     return decoded
 
@@ -131,6 +130,6 @@ def test_a_fix_session_decodes_a_report_in_its_turn_and_gives_up_far_behind(venu
 
 def test_a_mark_is_not_a_report():
     raw = np.zeros(2, REPORT)
-    raw["kind"] = ledger.DONE, ledger.ACCEPTED
+    raw["kind"] = tracker.DONE, tracker.ACCEPTED
     run = relay.Run(Relay("alice", None, resume=(1, 7)), raw.tobytes())
     assert (run.take(), run.take().sequence, len(run)) == (None, 8, 0)

@@ -11,8 +11,8 @@ import pytest
 
 from exchange import BadInput, Client, Feed, Reason, Rejected, Venue, VenueUnavailable
 from exchange.bridges.nats import claims
-from exchange.bridges.nats.bus import Bus, Server, race
-from exchange.bridges.nats.subjects import subject
+from exchange.client.nats.bus import Bus, Server, race
+from exchange.client.nats.subjects import subject
 from tests.exchange.bridges.nats.support import PREFIX, NatsServer, Plain, free_port, take
 from tests.support import ROOT, complaint, wait_for
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from exchange import COMMAND, Client, Feed, Kind, OutcomeUnknown, Reason, Rejected, Venue
-from exchange.bridges.nats.tunnel import HEAD, Tunnel
+from exchange.client.nats.tunnel import HEAD, Tunnel
 from tests.exchange.bridges.nats.support import Plain, await_market, eventually, take
 from tests.support import PATIENCE, kill, kill_everything, pids, run, wait_for
 
@@ -34,7 +34,7 @@ def trade(client, symbol, quantity):
 
 @pytest.mark.parametrize("fault", ["server", "bridges", "gateway"])
 def test_a_batch_in_flight_is_applied_once(market, fault, monkeypatch):
-    monkeypatch.setattr("exchange.bridges.nats.router.GRACE_S", PATIENCE)
+    monkeypatch.setattr("exchange.client.nats.router.GRACE_S", PATIENCE)
     market.west.add_latency("alice", 0.3)
     with Client(market.url, "alice", timeout=PATIENCE) as alice, ThreadPoolExecutor() as pool:
         sending = pool.submit(alice.process, crossing(40_000, [0, 2]))

@@ -7,7 +7,7 @@ import aiohttp
 import pytest
 
 from exchange.bridges.web.guards import BODY_BYTES, Guard
-from exchange_protocol.configure import split_address
+from exchange_protocol.names import split_address
 from exchange_protocol.settings import Settings
 from tests.exchange.bridges.web.support import order, request, websocket
 from tests.support import PATIENCE

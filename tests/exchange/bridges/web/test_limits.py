@@ -13,7 +13,7 @@ from exchange import AsyncClient, Reason, Rejected, Venue
 from exchange.bridges.context import Context
 from exchange.bridges.web import door, routes
 from exchange.bridges.web.pool import Pool
-from exchange_protocol.configure import split_address
+from exchange_protocol.names import split_address
 from tests.exchange.bridges.web.support import order, request, websocket
 from tests.support import PATIENCE, kill, pids, wait_for
 

@@ -10,7 +10,7 @@ from openapi_spec_validator import validate
 from prometheus_client.parser import text_string_to_metric_families
 
 from exchange.bridges.web.routes import ROUTES
-from exchange_protocol.configure import split_address
+from exchange_protocol.names import split_address
 from tests.exchange.bridges.web.support import order, request
 from tests.support import PATIENCE, ROOT, wait_for
 

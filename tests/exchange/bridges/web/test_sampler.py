@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from exchange.bridges.web.sampler import SECOND_NS, TRADES_KEPT, Bar, Sampler
+from exchange.client.feed_session import FeedSession
+from exchange.files.config import load_settings
 from exchange_protocol.codes import EventKind, NoticeKind
-from exchange_protocol.configure import build_directory, load_settings
-from exchange_protocol.feed_session import FeedSession
 from exchange_protocol.frames import Notice
 from exchange_protocol.records import DEPTH_ROW, EVENT
+from exchange_protocol.settings import build_directory
 
 SYMBOLS = ["A", "B", "C"]
 CHANNELS = ["trades", "depth", "bbo", "status"]

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from exchange import REPORT
-from exchange.bridges.relay import Relay, Run
 from exchange.bridges.web import streams
 from exchange.bridges.web.websocket import MESSAGE_BYTES, MOST_SUBSCRIPTIONS
-from exchange_protocol.ledger import FILL
-from exchange_protocol.results import Report
+from exchange.client.relay import Relay, Run
+from exchange.client.results import Report
+from exchange.client.tracker import FILL
 from tests.exchange.bridges.web.support import order, request, rest, talking, trade, websocket
 from tests.support import wait_for
 

@@ -1,1 +1,0 @@
-"""The book in this process, driven by text: `exchange match` and `exchange shell`."""

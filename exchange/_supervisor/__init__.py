@@ -1,1 +1,0 @@
-"""Starts a venue, watches its processes, restarts those that die, and stops them in order."""

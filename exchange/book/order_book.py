@@ -1,0 +1,351 @@
+"""One instrument in this process, run by the same matcher as a venue's."""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, NoReturn, Unpack
+
+import numpy as np
+
+from exchange.client import commands
+from exchange.client.commands import Changes, Instructions
+from exchange.client.results import (
+    PHASES,
+    SIDES,
+    Depth,
+    Order,
+    PhaseName,
+    Positions,
+    Report,
+    decode_depth,
+    decode_positions,
+)
+from exchange.client.tracker import (
+    ACCOUNT,
+    CANCELED,
+    DONE,
+    KIND,
+    ORDER_ID,
+    REASON,
+    REJECTED,
+    Ledger,
+    RawReport,
+    join_reports,
+    unpack_reports,
+)
+from exchange.files.config import load_settings
+from exchange_protocol.codes import MAX_QUANTITY, Kind, Phase, Reason, Side
+from exchange_protocol.errors import Rejected
+from exchange_protocol.names import check_account_name
+from exchange_protocol.prices import Price
+from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
+from exchange_protocol.settings import build_directory
+from matcher import queries
+from matcher.book import create_book
+from matcher.engine import Engine
+from matcher.tables import account_tables, instrument_table
+
+DEFAULT_ACCOUNT = "default"
+
+_NEW, _DUPLICATE = int(Kind.NEW), int(Reason.DUPLICATE_ORDER_ID)
+_PLAIN_FIELDS = "kind", "side", "quantity", "client_order_id", "price", "time_ns", "account"
+_pack_plain = codec(COMMAND, *_PLAIN_FIELDS).pack_into
+_unpack_first = codec(REPORT, "kind", "reason", "venue_id").unpack_from
+
+
+class OrderBook:
+    """A book with no sockets and no other process. It is for one thread at a time.
+
+    `accounts` and `account_defaults` take the keys of a settings file. `clock` gives the time of
+    each command in nanoseconds. With `on_report`, every report goes to it and none to `reports`.
+    It is called once the command is complete, and may use the book.
+    """
+
+    def __init__(
+        self,
+        symbol: str = "BOOK",
+        *,
+        tick: Price = "0.01",
+        lot: int = 1,
+        reference_price: Price | None = None,
+        band_percent: Price | None = None,
+        capacity: int | None = None,
+        accounts: Sequence[Mapping[str, Any]] = (),
+        account_defaults: Mapping[str, Any] | None = None,
+        clock: Callable[[], int] = time.time_ns,
+        on_report: Callable[[Report], None] | None = None,
+    ) -> None:
+        described: dict[str, object] = {"symbol": symbol, "tick": tick, "lot": lot}
+        described |= {"reference_price": reference_price, "band_percent": band_percent}
+        settings = load_settings(
+            instruments=[described],
+            capacity=capacity,
+            accounts=accounts,
+            account_defaults=account_defaults,
+        )
+        directory = build_directory(settings)
+        self.instrument = directory.by_number[0]
+        self._names = list(
+            dict.fromkeys([DEFAULT_ACCOUNT, *(each.name for each in settings.accounts)])
+        )
+        self._numbers = {name: number for number, name in enumerate(self._names)}
+        tables = account_tables(settings, directory, self._names)
+        self._book = create_book(
+            settings.capacity, instrument_table(settings, directory, 0), *tables
+        )
+        overflowed: list[Records] = []
+        self._overflowed = overflowed
+        self._engine = Engine(
+            self._book, lambda full, _: overflowed.append(full.copy()), publishes=False
+        )
+        self._on_report = on_report
+        self._untold: deque[Report] = deque()
+        self._is_telling = False
+        self._ledger = Ledger(directory, None if on_report is None else self._untold.append)
+        self._clock = clock
+        self._command = np.zeros(1, COMMAND)
+        self._frame = self._command.view(np.uint8).data
+        self._output = self._book.reports.view(np.uint8).data
+        self._ledger.plain_ids = 0  # the last id that was chosen here
+        self._sequence = 0
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("an OrderBook cannot be copied or pickled: give a new one the same orders")
+
+    def submit(
+        self,
+        side: str | Side,
+        quantity: int,
+        price: Price | None = None,
+        *,
+        account: str = DEFAULT_ACCOUNT,
+        **instructions: Unpack[Instructions],
+    ) -> Order:
+        """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
+        instrument, ledger = self.instrument, self._ledger
+        number = self._numbers[account] if account in self._numbers else self._number(account)
+        is_whole = type(quantity) is int and 0 < quantity <= MAX_QUANTITY
+        if instructions or price is None or not is_whole or side not in SIDES:
+            return self._submit(side, quantity, price, number, instructions)
+        # A plain limit order, which is most of them, is spared the general encoding and decoding.
+        order_id, ticks = ledger.plain_ids + 1, instrument.to_ticks(price)
+        code = side == "sell"
+        _pack_plain(self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number)
+        count = self._engine.run(self._command)
+        kind, _, venue_id = _unpack_first(self._output)
+        if kind == REJECTED:  # it changed nothing, so let the general way explain or try another id
+            return self._submit(side, quantity, price, number, instructions)
+        ledger.plain_ids = order_id
+        if count > 1 or self._overflowed or self._on_report:
+            return self._outcome(count, number, order_id, None)
+        self._sequence += 1
+        return Order(
+            order_id, account, instrument.symbol, SIDES[code], instrument.to_price(ticks),
+            quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
+        )  # fmt: skip
+
+    def _submit(
+        self, side: str | Side, quantity: int, price: Price | None, number: int, extra: Instructions
+    ) -> Order:
+        chosen = extra.get("client_order_id")
+        order_id = self._ledger.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
+        while True:
+            terms = side, quantity, price, extra, order_id, 0, self._clock(), number
+            self._frame[:] = frame = commands.new_order(self.instrument, *terms)
+            count = self._engine.run(self._command)
+            kind, reason, _ = _unpack_first(self._output)
+            if chosen is not None or reason != _DUPLICATE:
+                break
+            order_id += 1  # the caller chose this one earlier
+        if chosen is None and kind != REJECTED:
+            self._ledger.plain_ids = order_id
+        return self._outcome(count, number, order_id, frame)
+
+    def cancel(self, order: Order | int, *, account: str | None = None) -> Order:
+        number, order_id = self._follow(order, account)
+        return self._run(
+            commands.cancel(self.instrument, order_id, 0, self._clock(), number), number, order_id
+        )
+
+    def modify(
+        self, order: Order | int, *, account: str | None = None, **changes: Unpack[Changes]
+    ) -> Order:
+        number, order_id = self._follow(order, account)
+        frame = commands.modify(self.instrument, order_id, changes, 0, self._clock(), number)
+        return self._run(frame, number, order_id)
+
+    def cancel_all(self, side: str | Side | None = None, *, account: str = DEFAULT_ACCOUNT) -> int:
+        """Cancel an account's orders, and return how many there were."""
+        return self._bulk(Kind.MASS_CANCEL, account, **commands.side_filter(side))
+
+    def set_phase(self, phase: str | Phase) -> None:
+        self._bulk(Kind.PHASE, DEFAULT_ACCOUNT, phase=commands.phase_code(phase))
+
+    def reset_positions(self, account: str = DEFAULT_ACCOUNT) -> None:
+        self._bulk(Kind.RESET_POSITIONS, account)
+
+    def process(self, commands_: Records, /, out: Records | None = None) -> Records:
+        """Apply an array of COMMAND, and return the array of REPORT that it caused.
+
+        They are written to the start of `out`, if it is given and large enough.
+        """
+        batch = commands.checked_batch(commands_)
+        if out is None:
+            out = np.empty(2 * len(batch) + 64, REPORT)
+        elif not (
+            getattr(out, "dtype", None) == REPORT
+            and out.ndim == 1
+            and out.size
+            and out.flags.carray
+        ):
+            raise TypeError("`out` must be a writable, contiguous array of dtype exchange.REPORT")
+        reports = self._engine.run_into(batch, out.view(REPORT))
+        if self._overflowed:
+            reports = join_reports([*self._overflowed, reports])
+            self._overflowed.clear()
+        first, self._sequence = self._sequence + 1, self._sequence + len(reports)
+        if self._on_report is not None or self._ledger.orders or self._ledger.plain_ids:
+            rows = np.flatnonzero(self._ledger.concerns(reports))
+            for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
+                self._ledger.hear(raw, first + row, self._name(raw[ACCOUNT]), True)
+            self._tell()
+        return reports
+
+    def order(self, order: Order | int, *, account: str | None = None) -> Order | None:
+        """The order as it stands now, or None if it is not live."""
+        return self._look_up(*self._follow(order, account))
+
+    def open_orders(self, account: str | None = None) -> list[Order]:
+        """One account's live orders, or everyone's, oldest priority first."""
+        number = queries.ANY if account is None else self._number(account)
+        rows = np.sort(queries.orders(self._book, account=number), order="venue_id")
+        return self._ledger.decode_orders(rows.tobytes(), self._name, follow=False)
+
+    def depth(self, levels: int = 10) -> Depth:
+        rows = queries.depth(self._book, 0, commands.checked_levels(levels))
+        return decode_depth(rows.tobytes(), self.instrument)
+
+    def positions(self, account: str = DEFAULT_ACCOUNT) -> Positions:
+        rows = queries.positions(self._book, self._number(account))
+        return decode_positions(rows.tobytes(), self._ledger.directory)
+
+    def reports(self) -> Iterator[Report]:
+        """What has happened to orders since the calls that returned them, for every account."""
+        return iter(self._ledger.next_unread, None)
+
+    @property
+    def best_bid(self) -> Decimal | None:
+        return self._price(self._engine.best_prices(0)[0])
+
+    @property
+    def best_ask(self) -> Decimal | None:
+        return self._price(self._engine.best_prices(0)[1])
+
+    @property
+    def spread(self) -> Decimal | None:
+        bid, ask = self._engine.best_prices(0)
+        return self.instrument.to_price(ask - bid) if bid and ask else None
+
+    @property
+    def last_price(self) -> Decimal | None:
+        return self._price(int(self._book.instruments["last_price"][0]))
+
+    @property
+    def phase(self) -> PhaseName:
+        return PHASES[int(self._book.instruments["phase"][0])]
+
+    def _price(self, ticks: int) -> Decimal | None:
+        return self.instrument.to_price(ticks) if ticks else None
+
+    def _number(self, account: str) -> int:
+        if account not in self._numbers:
+            check_account_name(account)
+            if len(self._names) == len(self._book.accounts):
+                raise Rejected(
+                    Reason.TOO_MANY_ACCOUNTS, f"a book has at most {len(self._names)} accounts"
+                )
+            self._numbers[account] = len(self._names)
+            self._names.append(account)
+        return self._numbers[account]
+
+    def _name(self, number: int) -> str:
+        """A batch may use a number that has no name yet: it is then called after that number."""
+        while len(self._names) <= number < len(self._book.accounts):
+            name = f"#{len(self._names)}"
+            self._number(name if name not in self._numbers else f"{name}-{len(self._numbers)}")
+        return self._names[number] if number < len(self._names) else ""
+
+    def _follow(self, order: Order | int, account: str | None) -> tuple[int, int]:
+        """An order's account number and id. If a batch entered it, the ledger learns of it now."""
+        if isinstance(order, Order):
+            name, order_id = account or order.account, order.id
+        else:
+            name, order_id = account or DEFAULT_ACCOUNT, commands.checked_id(order)
+        number = self._number(name)
+        is_plain = (
+            isinstance(order, Order)
+            and order_id <= self._ledger.plain_ids
+            and (order.tif, order.display, order.stop_price) == ("gtc", None, None)
+        )
+        if not is_plain and (name, 0, order_id) not in self._ledger.orders:
+            self._look_up(number, order_id)
+        return number, order_id
+
+    def _look_up(self, number: int, order_id: int) -> Order | None:
+        self._frame[:] = commands.cancel(self.instrument, order_id, 0, 0, number)
+        rows = queries.order(self._book, self._command).tobytes()
+        return next(iter(self._ledger.decode_orders(rows, self._name, follow=True)), None)
+
+    def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
+        """Returns how many orders were canceled."""
+        fields.update(account=self._number(account), time_ns=self._clock())
+        self._frame[:] = commands.general(kind, self.instrument, **fields)
+        reports = list(self._reports_of(self._engine.run(self._command)))
+        for raw in reports:
+            self._sequence += 1
+            self._ledger.hear(raw, self._sequence, self._name(raw[ACCOUNT]))
+        self._tell()
+        return sum(raw[KIND] == CANCELED for raw in reports)
+
+    def _tell(self) -> None:
+        """What the listener's own commands cause waits its turn, so that reports stay in order."""
+        if self._on_report is not None and not self._is_telling:
+            self._is_telling = True
+            try:
+                while self._untold:
+                    self._on_report(self._untold.popleft())
+            finally:
+                self._is_telling = False
+
+    def _reports_of(self, count: int) -> Iterable[RawReport]:
+        last = unpack_reports(self._output[: count * FRAME])
+        if not self._overflowed:
+            return last
+        earlier, self._overflowed[:] = join_reports(self._overflowed).tolist(), []
+        return [*earlier, *last]
+
+    def _run(self, frame: bytes, number: int, order_id: int) -> Order:
+        self._frame[:] = frame
+        return self._outcome(self._engine.run(self._command), number, order_id, frame)
+
+    def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:
+        ledger, names, own, sequence = self._ledger, self._names, [], self._sequence
+        for raw in self._reports_of(count):
+            sequence += 1
+            if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
+                is_named = raw[ACCOUNT] < len(names)
+                ledger.hear(
+                    raw, sequence, names[raw[ACCOUNT]] if is_named else self._name(raw[ACCOUNT])
+                )
+            elif raw[KIND] != DONE:
+                own.append(raw)
+                if self._on_report:
+                    ledger.tell(raw, sequence, names[number])
+        self._sequence = sequence
+        order = None if own[0][KIND] == REJECTED else ledger.outcome(own, names[number], frame)
+        if self._untold:
+            self._tell()
+        if order is None:
+            raise Rejected(Reason(own[0][REASON]))
+        return order

@@ -1,0 +1,73 @@
+"""`exchange match` and `exchange shell`. Each imports Numba only once it runs."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Annotated, TypeAlias
+
+from typer import Argument, Option
+
+from exchange.cli.common import warn_of_compiling
+from exchange_protocol.errors import BadInput
+from exchange_protocol.prices import to_decimal
+
+FileArgument: TypeAlias = Annotated[
+    Path | None, Argument(metavar="[FILE]", help="Read this, and not standard input.")
+]
+TickOption: TypeAlias = Annotated[str, Option(metavar="PRICE", help="The step between prices.")]
+CapacityOption: TypeAlias = Annotated[
+    int | None, Option(min=1, max=2**26, help="The most resting orders.  [default: 2000000]")
+]
+
+
+@contextlib.contextmanager
+def _opened(file: Path | None) -> Iterator[tuple[IO[bytes], str]]:
+    if file is None or str(file) == "-":
+        yield sys.stdin.buffer, "standard input"
+    else:
+        with file.open("rb") as raw:
+            yield raw, str(file)
+
+
+def _checked(tick: str) -> str:
+    number = to_decimal(tick)
+    if number is None or number <= 0:
+        raise BadInput(f"--tick must be a number above zero, such as 0.05, not {tick!r}")
+    return f"{number:f}"
+
+
+def match(
+    file: FileArgument = None, tick: TickOption = "0.01", capacity: CapacityOption = None
+) -> None:
+    """Match rows of orders, with no venue, and print the trades.
+
+    \b
+    LIMIT,BUY,100.00,10    MARKET,SELL,,80    IOC,BUY,100.00,10    FOK,SELL,99.50,10
+    CANCEL,,,,3            MODIFY,,100.50,20,3                     PRINT
+
+    Orders are numbered from 1. A trade line is buyer, seller, price, quantity.
+    """
+    with _opened(file) as (raw, name):
+        from exchange.book.match import Match
+        from exchange.book.order_book import OrderBook
+
+        tick = _checked(tick)
+        warn_of_compiling()
+        Match(OrderBook(tick=tick, capacity=capacity), raw, name, sys.stdout).run()
+
+
+def shell(
+    file: FileArgument = None, tick: TickOption = "0.01", capacity: CapacityOption = None
+) -> None:
+    """Type orders at a book, with no venue: ADD BUY 100 50.25 name, or HELP."""
+    with _opened(file) as (raw, name):
+        from exchange.book.shell import Shell
+
+        tick = _checked(tick)
+        warn_of_compiling()
+        console = Shell(tick, capacity)
+        if raw.isatty():
+            console.converse()
+        else:
+            console.run_script(raw, name)

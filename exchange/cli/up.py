@@ -1,0 +1,107 @@
+"""`exchange up`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import BadParameter, Context, Option
+
+from exchange.files.config import load_settings
+
+if TYPE_CHECKING:
+    from exchange.venue.supervisor import Supervisor
+
+_SHOWN_SYMBOLS = 12
+
+
+def up(
+    context: Context,
+    symbols: Annotated[str | None, Option(help="What to list, such as AAPL,MSFT.")] = None,
+    config: Annotated[Path | None, Option(help="A TOML settings file; flags override it.")] = None,
+    shards: Annotated[int | None, Option(help="How many matchers to run.")] = None,
+    host: Annotated[str | None, Option(help="[default: 127.0.0.1]")] = None,
+    port: Annotated[
+        int | None, Option(help="For orders; 0 picks free ports. [default: 9000]")
+    ] = None,
+    feed_port: Annotated[int | None, Option(help="[default: port + 1]")] = None,
+    http_port: Annotated[int | None, Option(help="[default: port + 2]")] = None,
+    fix_port: Annotated[int | None, Option(help="[default: port + 3]")] = None,
+    data_dir: Annotated[
+        Path | None, Option(help="Keep the books here, and resume from it.")
+    ] = None,
+    fsync: Annotated[bool, Option("--fsync", help="Survive a power loss too.")] = False,
+    ready_file: Annotated[Path | None, Option(help="Write the addresses here once ready.")] = None,
+    simulate: Annotated[bool, Option("--simulate", help="Run simulated traders.")] = False,
+    seed: Annotated[int | None, Option(help="For the simulated traders.")] = None,
+    scenario: Annotated[
+        str | None, Option(help="Simulate this: calm, volatile, flash-crash or opening-auction.")
+    ] = None,
+    itch: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Send ITCH 5.0 here, by UDP.")
+    ] = None,
+    itch_file: Annotated[Path | None, Option(help="Record ITCH 5.0 to this file.")] = None,
+    nats: Annotated[str | None, Option(metavar="URL", help="Join a market on NATS.")] = None,
+) -> None:
+    """Run a venue until Ctrl-C."""
+    if context.args:
+        stray = context.args[0]
+        raise BadParameter(f"{stray!r} is left over: list symbols as in --symbols AAPL,MSFT")
+    settings = load_settings(
+        config,
+        symbols=symbols,
+        shards=shards,
+        host=host,
+        port=port,
+        feed_port=feed_port,
+        http_port=http_port,
+        fix_port=fix_port,
+        data_dir=data_dir,
+        fsync=fsync or None,
+        simulate=simulate or bool(scenario) or None,
+        seed=seed,
+        simulation=scenario and {"scenario": scenario},
+        itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},
+        nats=nats,
+    )
+    from exchange.venue.supervisor import Supervisor
+
+    supervisor = Supervisor(settings, ready_file)
+    supervisor.run(lambda: print(_banner(supervisor), flush=True))
+
+
+def _banner(supervisor: "Supervisor") -> str:
+    settings, addresses = supervisor.settings, supervisor.addresses
+    lines = {
+        "orders": addresses["venue"],
+        "feed": addresses["feed"],
+        "page": f"http://{addresses['http']}",
+        "FIX 4.4": addresses["fix"],
+        "ITCH 5.0": "itch" in addresses
+        and f"to {addresses['itch']}, re-requests at {addresses['itch_rerequest']}",
+        "ITCH file": settings.itch.file,
+        "NATS": settings.nats and settings.nats.rpartition("@")[2],
+        "data": settings.data_dir or "temporary; keep it with --data-dir DIR",
+    }
+    for shard, core in enumerate(supervisor.cores):
+        own = [each.symbol for each in settings.instruments if each.shard == shard]
+        more = f" and {len(own) - _SHOWN_SYMBOLS:,} more" if len(own) > _SHOWN_SYMBOLS else ""
+        where = "not pinned" if core is None else f"core {core}"
+        lines[f"matcher {shard}"] = f"{where}: {', '.join(own[:_SHOWN_SYMBOLS])}{more}"
+    first = settings.instruments[0]
+    at = "" if addresses["venue"] == "127.0.0.1:9000" else f" --venue {addresses['venue']}"
+    price = "" if settings.simulate else f" {first.reference_price or first.tick * 15_000:f}"
+    market = (
+        "Simulated traders are running."
+        if settings.simulate
+        else "For a market to trade against, add --simulate."
+    )
+    return "\n".join(
+        [
+            "The venue is up.",
+            *(f"  {name:<10} {value}" for name, value in lines.items() if value),
+            "In another terminal, try:",
+            f"  exchange order buy {first.symbol} {100 * first.lot}{price}{at}",
+            f"  exchange book {first.symbol}{at}",
+            f"  exchange feed {first.symbol}{at}",
+            f"{market} Ctrl-C stops the venue.",
+        ]
+    )

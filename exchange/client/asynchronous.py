@@ -1,0 +1,224 @@
+"""The client and the feed for asyncio. They behave as `Client` and `Feed` do."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterable
+from types import TracebackType
+from typing import Self, TypeVar, Unpack
+
+from exchange.client.async_connection import AsyncLink
+from exchange.client.calls import Call
+from exchange.client.commands import Changes, Instructions
+from exchange.client.connector import Dialer, checked_timeout
+from exchange.client.events import Event
+from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
+from exchange.client.results import Depth, Order, Positions, Report
+from exchange.client.trading import TradingSession
+from exchange_protocol.codes import Action, Kind, Phase, Side
+from exchange_protocol.errors import ExchangeError, VenueUnavailable
+from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.records import Records
+from exchange_protocol.status import VenueStatus
+
+Result = TypeVar("Result")
+
+
+class _Connected:
+    _link: AsyncLink
+
+    async def connect(self) -> Self:
+        await self._link.open()
+        return self
+
+    async def close(self) -> None:
+        await self._link.close()
+
+    async def __aenter__(self) -> Self:
+        return await self.connect()
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        at: TracebackType | None,
+    ) -> None:
+        await self.close()
+
+
+class AsyncClient(_Connected):
+    """Many calls may be under way at once. They reach the venue in the order they began."""
+
+    def __init__(
+        self,
+        address: str | None = None,
+        account: str | None = "default",
+        *,
+        token: str | None = None,
+        timeout: float = 10.0,
+        cancel_on_disconnect: bool = False,
+        missed_reports: bool = True,
+        resume: tuple[int, int] | None = None,
+        on_report: Callable[[Report], None] | None = None,
+    ) -> None:
+        self.account = account
+        self.timeout = checked_timeout(timeout)
+        self._trading = TradingSession(
+            account, token, cancel_on_disconnect, missed_reports, resume, on_report
+        )
+        self._link = AsyncLink(
+            self._trading,
+            Dialer(address, for_feed=False),
+            timeout,
+            on_failure=lambda error: self._trading.abandon_all(f"the client stopped on {error!r}"),
+        )
+        self._one_batch = asyncio.Lock()
+
+    @property
+    def instruments(self) -> dict[str, Instrument]:
+        return self._trading.ledger.directory.by_symbol
+
+    @property
+    def checkpoint(self) -> tuple[int, int]:
+        return self._trading.epoch, self._trading.next_report
+
+    async def close(self) -> None:
+        self._trading.abandon_all("the client was closed")
+        await super().close()
+
+    async def submit(
+        self,
+        symbol: str,
+        side: str | Side,
+        quantity: int,
+        price: Price | None = None,
+        **instructions: Unpack[Instructions],
+    ) -> Order:
+        return await self._wait(self._session.submit(symbol, side, quantity, price, instructions))
+
+    async def cancel(self, order: Order | int, symbol: str | None = None) -> Order:
+        return await self._wait(self._session.cancel(order, symbol))
+
+    async def modify(
+        self, order: Order | int, symbol: str | None = None, **changes: Unpack[Changes]
+    ) -> Order:
+        return await self._wait(self._session.modify(order, symbol, changes))
+
+    async def cancel_all(self, symbol: str | None = None, side: str | Side | None = None) -> int:
+        return await self._wait(self._session.cancel_all(symbol, side))
+
+    async def process(self, commands: Records) -> Records:
+        async with self._one_batch:
+            return await self._wait(self._session.process(commands))
+
+    async def order(self, order: Order | int, symbol: str | None = None) -> Order | None:
+        return await self._wait(self._session.order(order, symbol))
+
+    async def open_orders(self, symbol: str | None = None) -> list[Order]:
+        return await self._wait(self._session.open_orders(symbol))
+
+    async def depth(self, symbol: str, levels: int = 10) -> Depth:
+        return await self._wait(self._session.depth(symbol, levels))
+
+    async def positions(self) -> Positions:
+        return await self._wait(self._session.positions())
+
+    async def status(self) -> VenueStatus:
+        return await self._wait(self._session.status())
+
+    async def set_phase(self, symbol: str | None, phase: str | Phase) -> None:
+        await self._wait(self._session.set_phase(symbol, phase))
+
+    async def reset_positions(self, account: str | None = None) -> None:
+        number = -1
+        if account is not None:
+            number = await self._wait(self._session.control(Action.ACCOUNT_NUMBER, int, account))
+        await self._wait(self._session.bulk(Kind.RESET_POSITIONS, None, quantity=number + 1))
+
+    async def sync(self) -> None:
+        await self._wait(self._session.sync())
+
+    async def reports(self, timeout: float | None = None) -> AsyncIterator[Report]:
+        ledger = self._session.ledger
+        link = self._link
+        while await link.until(lambda: link.closed or ledger.has_unread(), timeout):
+            for report in iter(ledger.next_unread, None):
+                yield report
+            if link.closed:
+                return
+
+    @property
+    def _session(self) -> TradingSession:
+        self._link.require_open()
+        return self._trading
+
+    async def _wait(self, call: Call[Result]) -> Result:
+        done = asyncio.Event()
+        call.on_done = done.set
+        self._link.flush()
+        try:
+            while parts := call.parts:
+                try:
+                    async with asyncio.timeout(self.timeout):
+                        await done.wait()
+                except TimeoutError:
+                    if call.parts == parts:
+                        break
+        finally:
+            if call.parts:
+                late = f"the venue did not answer within {self.timeout:g} s"
+                self._trading.abandon(call, self._link.refusal or self._trading.farewell or late)
+        return call.result()
+
+
+class AsyncFeed(_Connected):
+    def __init__(
+        self,
+        address: str | None = None,
+        symbols: str | Iterable[str] | None = None,
+        channels: str | Iterable[str] = DEFAULT_CHANNELS,
+        *,
+        levels: int | None = None,
+        history: int = 0,
+        timeout: float | None = None,
+        reconnect: float = 10.0,
+    ) -> None:
+        self.timeout = timeout
+        self._session = session = FeedSession(symbols, channels, levels, history)
+        self._link = AsyncLink(
+            session,
+            Dialer(address, for_feed=True),
+            max(reconnect, 1.0),
+            is_hungry=lambda: not (session.events and session.logged_in),
+        )
+
+    @property
+    def instruments(self) -> dict[str, Instrument]:
+        return self._session.directory.by_symbol
+
+    @property
+    def trades_so_far(self) -> dict[str, int]:
+        """How many trades each symbol had made when the feed last subscribed."""
+        return self._session.trades_so_far
+
+    async def poll(self, timeout: float | None = 0) -> Event | None:
+        events = self._session.events
+        return (
+            events.popleft() if events or await self._link.until(events.__len__, timeout) else None
+        )
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Event:
+        if self._link.closed:
+            raise StopAsyncIteration
+        try:
+            event = await self.poll(self.timeout)
+        except ExchangeError as error:
+            if self._link.closed or (
+                isinstance(error, VenueUnavailable) and self._session.farewell
+            ):
+                raise StopAsyncIteration from None
+            raise
+        if event is None:
+            raise TimeoutError(f"no event came within {self.timeout:g} s")
+        return event

@@ -1,0 +1,84 @@
+"""Opening a connection to a venue's order port, or to its feed."""
+
+import numbers
+import os
+import socket
+from collections.abc import Callable
+
+from exchange.client.nats import require_extra
+from exchange_protocol.codes import NoticeKind
+from exchange_protocol.errors import BadInput, VenueUnavailable
+from exchange_protocol.frames import Login, Notice, Splitter
+from exchange_protocol.names import split_address
+from exchange_protocol.records import FRAME
+
+DEFAULT_PORT = 9000
+LONGEST_DIAL_S = 3600.0  # a socket takes no endless time-out
+FEED_BUFFER = 256 * 1024  # small, so that a slow reader's depth is conflated rather than stale
+
+
+def default_address() -> str:
+    return os.environ.get("EXCHANGE_VENUE") or f"127.0.0.1:{DEFAULT_PORT}"
+
+
+def checked_timeout(timeout: float) -> float:
+    if not (isinstance(timeout, numbers.Real) and timeout > 0):
+        raise BadInput(f"timeout must be seconds above 0, or math.inf for none, not {timeout!r}")
+    return timeout
+
+
+class Dialer:
+    """Raises OSError or VenueUnavailable when there is no connection to be had."""
+
+    def __init__(self, address: str | None, for_feed: bool) -> None:
+        if not isinstance(address, str | None):
+            raise BadInput(f"an address is text, such as `venue.address`, not {address!r}")
+        self.address = address or default_address()
+        self._for_feed = for_feed
+        self._feed_port: int | None = None
+        self._market: Callable[[float], socket.socket] | None = None
+        if self.address.startswith("nats://"):
+            require_extra()
+            from exchange.client.nats.connector import MarketDialer
+
+            self._market = market = MarketDialer(self.address, for_feed)
+            self.address = str(market.server)  # for messages, so without its password
+        else:
+            self._host, self._port = split_address(self.address, DEFAULT_PORT)
+
+    def __call__(self, timeout: float) -> socket.socket:
+        timeout = min(timeout, LONGEST_DIAL_S)
+        if self._market:
+            return self._market(timeout)
+        if not self._for_feed:
+            return self._connect(self._port, timeout)
+        port, self._feed_port = self._feed_port or self._ask_for_feed(timeout), None
+        connection = self._connect(port, timeout)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, FEED_BUFFER)
+        self._feed_port = port
+        return connection
+
+    def failure(self, error: Exception) -> VenueUnavailable:
+        if isinstance(error, VenueUnavailable):
+            return error
+        cause = getattr(error, "strerror", None) or str(error) or "no answer"
+        return VenueUnavailable(
+            f"no venue at {self.address} ({cause}): start one with `exchange up`, or give --venue"
+        )
+
+    def _connect(self, port: int, timeout: float) -> socket.socket:
+        connection = socket.create_connection((self._host, port), timeout)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return connection
+
+    def _ask_for_feed(self, timeout: float) -> int:
+        splitter = Splitter()
+        with self._connect(self._port, timeout) as connection:
+            connection.sendall(Login().encode() + bytes(FRAME))
+            while data := connection.recv(2**20):
+                for notice in splitter.feed(data):
+                    assert isinstance(notice, Notice)
+                    if notice.kind == NoticeKind.ERROR:
+                        raise notice.error()
+                    return notice.feed_port or self._port
+        raise ConnectionResetError("it closed the connection")

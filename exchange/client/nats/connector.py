@@ -1,0 +1,149 @@
+"""A client's side of a market: a socket, served by a thread, that behaves as one venue's port."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from concurrent.futures import Future
+from typing import Any
+
+from exchange.client.nats.bus import FAILURES, Bus, Server
+from exchange.client.nats.feed_router import FeedRouter
+from exchange.client.nats.market import answers, read_market
+from exchange.client.nats.order_router import OrderRouter
+from exchange.client.nats.router import Leg, Router
+from exchange.client.nats.subjects import subject
+from exchange.client.nats.tunnel import PIECE, Tunnel, open_tunnel
+from exchange_protocol.codes import Reason
+from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
+
+RETRY_S = 0.1
+
+
+class MarketDialer:
+    """The socket closes when NATS is lost. The next one goes on from where it stood."""
+
+    def __init__(self, url: str, for_feed: bool) -> None:
+        self.server = Server.parse(url)
+        self._for_feed = for_feed
+        self._router: Router[Any] | None = None
+        self._thread: threading.Thread | None = None
+
+    def __call__(self, timeout: float) -> socket.socket:
+        if self._thread:
+            self._thread.join(timeout)
+            if self._thread.is_alive():
+                raise VenueUnavailable(f"the last connection to {self.server} is still closing")
+        ours, theirs = socket.socketpair()
+        joined: Future[None] = Future()
+        self._thread = threading.Thread(
+            target=lambda: asyncio.run(self._serve(ours, timeout, joined)),
+            name="exchange-nats",
+            daemon=True,
+        )
+        self._thread.start()
+        try:
+            joined.result()
+        except BaseException:
+            theirs.close()
+            raise
+        return theirs
+
+    async def _serve(self, ours: socket.socket, timeout: float, joined: "Future[None]") -> None:
+        bus = Bus(self.server)
+        try:
+            try:
+                await bus.connect(timeout)
+                router = await self._find_venues(bus)
+            except Exception as error:
+                is_foreign = isinstance(error, FAILURES) and not isinstance(error, ExchangeError)
+                return joined.set_exception(bus.failure(error) if is_foreign else error)
+            joined.set_result(None)
+            with contextlib.suppress(*FAILURES):
+                await _Connection(bus, router, self._for_feed).run(ours)
+        finally:
+            ours.close()
+            await bus.close()
+
+    async def _find_venues(self, bus: Bus) -> Router[Any]:
+        router = self._router
+        if router is None or router.is_stale:
+            market, _ = await read_market(bus)
+            if not market:
+                mend = "start one with `exchange up --nats`"
+                raise VenueUnavailable(f"no venue has joined {self.server}: {mend}")
+            kind = FeedRouter if self._for_feed else OrderRouter
+            router = self._router = kind(list(market.values()))
+        elif self._for_feed and (wanted := [leg for leg in router.legs if leg.is_wanted]):
+            asking = (answers(bus, subject("connect", leg.listing.symbols[0])) for leg in wanted)
+            if not any(await asyncio.gather(*asking)):
+                raise VenueUnavailable(str(wanted[0].error()))
+        return router
+
+
+class _Connection:
+    """Moves bytes between the client's socket, the router and the tunnels."""
+
+    def __init__(self, bus: Bus, router: Router[Any], for_feed: bool) -> None:
+        self._bus = bus
+        self._router = router
+        self._for_feed = for_feed
+        self._tunnels: dict[Leg, Tunnel] = {}
+        self._wanted = {leg: asyncio.Event() for leg in router.legs}
+        self._ended = asyncio.Event()
+
+    async def run(self, ours: socket.socket) -> None:
+        reader, self._writer = await asyncio.open_connection(sock=ours, limit=PIECE)
+        self._router.begin()
+        try:
+            legs = map(self._keep_leg, self._router.legs)
+            await self._bus.run(self._ended.wait(), self._read_client(reader), *legs)
+        finally:
+            self._writer.close()
+            await self._writer.wait_closed()
+
+    def _flush(self) -> None:
+        router = self._router
+        router.review()
+        if router.outgoing and not (self._ended.is_set() or self._writer.is_closing()):
+            self._writer.write(bytes(router.outgoing))
+        router.outgoing.clear()
+        if router.has_ended or router.is_stale:
+            self._ended.set()
+        for leg, wanted in self._wanted.items():
+            if leg.is_wanted:
+                wanted.set()
+            if leg.outgoing:
+                self._tunnels[leg].send(leg.outgoing)
+                leg.outgoing.clear()
+
+    async def _read_client(self, reader: asyncio.StreamReader) -> None:
+        while (data := await reader.read(4 * PIECE)) and not self._ended.is_set():
+            self._router.receive(data)
+            self._flush()
+
+    async def _keep_leg(self, leg: Leg) -> None:
+        await self._wanted[leg].wait()
+        while True:
+            if tunnel := await open_tunnel(self._bus, leg.listing.symbols[0], self._for_feed):
+                await self._converse(leg, tunnel)
+            if self._bus.client.is_closed:
+                return
+            leg.note_failure()
+            self._flush()
+            await asyncio.sleep(RETRY_S)
+
+    async def _converse(self, leg: Leg, tunnel: Tunnel) -> None:
+        self._tunnels[leg] = tunnel
+        try:
+            leg.connect()
+            self._flush()
+            while data := await tunnel.read():
+                leg.receive(data)
+                self._flush()
+                await self._writer.drain()
+        finally:
+            if tunnel.venue_stopped:
+                leg.last_words = Rejected(Reason.SHUTDOWN, "the venue has stopped")
+            leg.disconnect(tunnel.may_have_arrived)
+            await tunnel.close()

@@ -1,0 +1,50 @@
+"""Every public name but `OrderBook`, which alone needs Numba."""
+
+from exchange.client.asynchronous import AsyncClient, AsyncFeed
+from exchange.client.blocking import Client, Feed
+from exchange.client.book_builder import BookBuilder
+from exchange.client.events import (
+    BestBidOffer,
+    DepthUpdate,
+    Event,
+    Gap,
+    OrderEvent,
+    RestingOrder,
+    Snapshot,
+    Status,
+    Trade,
+    Uncross,
+)
+from exchange.client.results import Depth, Fill, Level, Order, Position, Report
+from exchange.venue.embedded import Venue
+from exchange_protocol.codes import (
+    Flag,
+    Kind,
+    Phase,
+    Reason,
+    ReportFlag,
+    ReportKind,
+    SelfTrade,
+    Side,
+    TimeInForce,
+)
+from exchange_protocol.errors import (
+    BadInput,
+    ExchangeError,
+    OutcomeUnknown,
+    Rejected,
+    StorageError,
+    VenueUnavailable,
+)
+from exchange_protocol.prices import Instrument
+from exchange_protocol.records import COMMAND, REPORT
+from exchange_protocol.status import VenueStatus
+
+__all__ = [
+    "COMMAND", "REPORT", "AsyncClient", "AsyncFeed", "BadInput", "BestBidOffer", "BookBuilder",
+    "Client", "Depth", "DepthUpdate", "Event", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
+    "Instrument", "Kind", "Level", "Order", "OrderEvent", "OutcomeUnknown", "Phase",
+    "Position", "Reason", "Rejected", "Report", "ReportFlag", "ReportKind", "RestingOrder",
+    "SelfTrade", "Side", "Snapshot", "Status", "StorageError", "TimeInForce", "Trade", "Uncross",
+    "Venue", "VenueStatus", "VenueUnavailable",
+]  # fmt: skip

@@ -1,0 +1,1 @@
+"""Reading what users write: text, tables, numbers and settings."""

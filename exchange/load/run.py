@@ -1,0 +1,159 @@
+"""Sends flow over several connections from one thread, and times every answer."""
+
+import contextlib
+import os
+import select
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from exchange.client.blocking import Client
+from exchange.load.flow import Flow, Mix, Target
+from exchange.load.result import LoadResult, latency_counts, summarize
+from exchange.load.sender import Sender
+from exchange_protocol.errors import ExchangeError
+from exchange_protocol.prices import Instrument
+
+USUAL_PRICE = 10_000  # ticks
+
+
+class Interrupted(ExchangeError):
+    """Ctrl-C ended the run early."""
+
+
+class Plan(NamedTuple):
+    """With no `account`, each connection has its own. With no `rate`, it runs flat out."""
+
+    messages: int
+    clients: int = 2
+    rate: float | None = None
+    seed: int = 0
+    mix: Mix = Mix()
+    symbols: Sequence[str] = ()
+    account: str | None = None
+    token: str | None = None
+    keep_orders: bool = False
+
+
+def _target(client: Client, instrument: Instrument) -> Target:
+    """Trade around the book if there is one, so as not to wreck it."""
+    depth = client.depth(instrument.symbol, 1)
+    prices = [level.price for level in depth.bids + depth.asks]
+    prices = prices or list(filter(None, [instrument.reference_price]))
+    price = sum(map(instrument.to_ticks, prices)) // len(prices) if prices else USUAL_PRICE
+    return Target(instrument.number, instrument.lot, price)
+
+
+def _wait(busy: list[tuple[Client, Sender]]) -> None:
+    """Until there is something to do. A sleep is too coarse for a message that is due soon."""
+    wait_ms = (min(sender.next_due_ns() for _, sender in busy) - time.monotonic_ns()) / 1e6
+    if wait_ms < 2:
+        os.sched_yield()
+        return
+    poller = select.poll()
+    for client, _ in busy:
+        client._session.top_up()
+        if (descriptor := client._link.fileno()) >= 0:
+            has_more = bool(client._session.outgoing)
+            poller.register(descriptor, select.POLLIN | select.POLLOUT * has_more)
+    poller.poll(int(min(wait_ms - 1, 20)))
+
+
+@contextlib.contextmanager
+def _deferred_ctrl_c() -> Iterator[list[int]]:
+    """The first is only noted, as an exception could fall in the middle of a frame."""
+    noted: list[int] = []
+    usual = signal.default_int_handler
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not usual:
+        yield noted
+        return
+
+    def note(number: int, _: object) -> None:
+        noted.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _drive(
+    pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None], ctrl_c: list[int]
+) -> None:
+    answered, answered_at, shown_at = 0, time.monotonic(), 0.0
+    while busy := [(client, sender) for client, sender in pairs if sender.parts]:
+        _wait(busy)
+        for client, _ in busy:
+            client._session.top_up()
+            client._link.run_until(bool, 0)  # one round of sending and reading
+        now, total = time.monotonic(), sum(sender.answered for _, sender in pairs)
+        if total > answered or not any(sender.is_waiting for _, sender in busy):
+            answered, answered_at = total, now
+        elif now - answered_at > pairs[0][0].timeout:
+            raise ExchangeError(f"the venue answered nothing for {pairs[0][0].timeout:g} s")
+        if now - shown_at > 0.1:
+            shown_at = now
+            on_progress(total)
+        if ctrl_c:
+            for client, sender in pairs:
+                sender.stop_sending()
+                if not sender.parts:  # or it would go on taking the client's reports
+                    client._session._finish(sender)
+
+
+def run_load(
+    address: str | None, plan: Plan, on_progress: Callable[[int], None] = lambda answered: None
+) -> tuple[LoadResult, ExchangeError | None]:
+    """The result, and what cut the run short if something did."""
+    with contextlib.ExitStack() as stack:
+        names = [
+            plan.account or f"load-{plan.seed % 10**12}-{n}"
+            for n in range(min(plan.clients, plan.messages))
+        ]
+        clients = [
+            stack.enter_context(Client(address, name, token=plan.token, missed_reports=False))
+            for name in names
+        ]
+        directory = clients[0]._session.ledger.directory
+        targets = [
+            _target(clients[0], each)
+            for each in list(map(directory.find, plan.symbols)) or directory
+        ]
+        interval_ns, pairs = len(clients) * 1e9 / plan.rate if plan.rate else 0.0, []
+        for number, client in enumerate(clients):
+            share = len(range(number, plan.messages, len(clients)))
+            flow = Flow(targets, plan.mix, plan.seed, number + 1, share)
+            pairs.append((client, Sender(client._session.new_tag(share), flow, share, interval_ns)))
+        started_at, start_ns, failure = time.time(), time.monotonic_ns(), None
+        for number, (client, sender) in enumerate(pairs):
+            sender.start_ns = start_ns + interval_ns * number / len(pairs)
+            client._session.start(sender)
+        try:
+            with _deferred_ctrl_c() as ctrl_c:
+                _drive(pairs, on_progress, ctrl_c)
+        except ExchangeError as error:
+            failure = error
+        seconds, senders = (time.monotonic_ns() - start_ns) / 1e9, [sender for _, sender in pairs]
+        failure = failure or next((sender.error for sender in senders if sender.error), None)
+        if not (failure or plan.keep_orders or plan.account):
+            scope: Sequence[str | None] = plan.symbols  # another symbol's venue may be down
+            for client in clients:
+                for symbol in scope or [None]:
+                    client.cancel_all(symbol)
+    if ctrl_c and not failure:
+        failure = Interrupted("the run was interrupted")
+    totals = {
+        "messages": sum(sender.messages for sender in senders),
+        "acknowledged": sum(sender.answered for sender in senders),
+        "refused": sum(int(sender.window.tally["refused"][0]) for sender in senders),
+        "trades": sum(int(sender.window.tally["trades"][0]) for sender in senders),
+    }
+    histogram = np.sum([sender.window.histogram for sender in senders], axis=0)
+    return summarize(totals, started_at, seconds, latency_counts(histogram)), failure

@@ -1,0 +1,53 @@
+"""The process that `exchange up --simulate` adds: the built-in traders, as ordinary clients."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from exchange.sim.live import Floor
+from exchange.sim.market import built_in_traders, turns_per_second
+from exchange.sim.schedule import Schedule
+from exchange.sim.takers import Opener
+from exchange_protocol.errors import ExchangeError, Rejected
+from exchange_protocol.settings import Settings
+
+MOST_TURNS_PER_SECOND = 500  # over all symbols
+RETRY_S = 0.2
+
+
+class Simulator:
+    def __init__(self, settings: Settings, venue_address: str) -> None:
+        self.running = True
+        self._settings = settings
+        self._address = venue_address
+        self._has_started = False
+
+    def run(self, ready: Callable[[], None]) -> None:
+        while self.running:
+            try:
+                self._trade(ready)
+            except ExchangeError as error:
+                if isinstance(error, Rejected) and not self._has_started:
+                    raise ExchangeError(f"the simulated traders cannot start: {error}") from None
+                time.sleep(RETRY_S)  # new traders take their bearings from the book
+
+    def _trade(self, ready: Callable[[], None]) -> None:
+        settings = self._settings
+        turns = turns_per_second(settings.simulation) * len(settings.instruments)
+        schedule = Schedule(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
+        tokens = {each.name: each.token for each in settings.accounts}
+        with Floor(self._address, tokens, schedule) as floor:
+            seats = floor.seat(
+                (instrument.symbol, trader)
+                for instrument in settings.instruments
+                for trader in built_in_traders(settings.simulation, instrument)
+            )
+            floor.run(lambda: self.running and schedule.next_turn == 0)
+            if not self._has_started:
+                self._has_started = True
+                ready()
+            floor.run(lambda: self.running)
+            with contextlib.suppress(ExchangeError):
+                for trader, market in seats:
+                    if isinstance(trader, Opener):  # the next run may have no simulator to end it
+                        trader.finish(market)

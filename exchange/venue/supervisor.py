@@ -1,0 +1,250 @@
+"""The life of a venue, from its settings to its last process."""
+
+import contextlib
+import functools
+import gc
+import os
+import resource
+import secrets
+import selectors
+import signal
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import psutil
+from msgspec.structs import replace
+
+from exchange.venue import machine_code, plan, recovery
+from exchange.venue.children import SIGNALS, Child, Service
+from exchange.venue.data_folder import DataFolder
+from exchange_protocol.errors import BadInput, ExchangeError
+from exchange_protocol.settings import MEGABYTE, Settings, build_directory
+from gateway.server import Gateway
+from marketdata.itch.publisher import obstacle
+from marketdata.server import MarketData
+from matcher.shard import Shard
+from ringbuf.files import replace_file
+
+STOP_S = 5.0  # for each stage of stopping, before SIGKILL
+PRUNE_S = 0.5
+
+
+def say(message: str) -> None:
+    with contextlib.suppress(OSError):
+        print(f"exchange: {message}", file=sys.stderr, flush=True)
+
+
+def _with_own_accounts(settings: Settings) -> Settings:
+    """The simulated traders are ordinary accounts, which need tokens where others do."""
+    if not settings.simulate:
+        return settings
+    from exchange.sim.market import ACCOUNTS, own_account
+
+    own = [
+        own_account(
+            name,
+            settings.account_defaults,
+            secrets.token_hex(16) if settings.needs_tokens else None,
+        )
+        for name in ACCOUNTS
+        if name not in {each.name for each in settings.accounts}
+    ]
+    return replace(settings, accounts=[*settings.accounts, *own])
+
+
+class Supervisor:
+    """`parent` is a descriptor whose closing stops the venue."""
+
+    def __init__(
+        self, settings: Settings, ready_file: Path | None, parent: int | None = None
+    ) -> None:
+        self.settings = _with_own_accounts(settings)
+        self.addresses: dict[str, str] = {}
+        self.cores: list[int | None] = []
+        self._ready_file = ready_file
+        self._parent = parent
+        self._children: list[Child] = []
+        self._stopping = False
+        self._failure: str | None = None
+
+    def run(self, on_ready: Callable[[], object]) -> None:
+        """Returns when told to stop. Raises ExchangeError if the venue cannot start or go on."""
+        for each in SIGNALS:
+            signal.signal(each, lambda *_: sys.exit(0))
+        with contextlib.suppress(ValueError, OSError):
+            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        self._folder = DataFolder(self.settings.data_dir, self.settings.fsync)
+        try:
+            self._prepare()
+            self._supervise(on_ready)
+        finally:
+            self._clear_up()
+        if self._failure:
+            raise ExchangeError(self._failure)
+
+    def _prepare(self) -> None:
+        self._ports = plan.open_ports(self.settings)
+        self.addresses = {
+            name: plan.address_of(port) for name, port in self._ports._asdict().items() if port
+        }
+        if self.settings.itch.destination:
+            self.addresses["itch"] = self.settings.itch.destination
+        self._write_ready_file(None)
+        plan.assign_cores(plan.assign_shards(self.settings))  # refuse mistakes before compiling
+        if not machine_code.is_cached():
+            say("compiling, on this first start only; it takes about half a minute")
+        uses_itch = bool(self.settings.itch.destination or self.settings.itch.file)
+        machine_code.load(uses_itch)
+        found = recovery.Recovery(self._folder, self.settings, say)
+        self.settings = replace(found.settings, feed_port=self._ports.feed.getsockname()[1])
+        self.cores = plan.assign_cores(self.settings)
+        self._wiring = plan.create_wiring(self.settings)
+        self._manifest, positions = found.begin_run()
+        self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
+        self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
+        if not plan.CAN_PIN:
+            say("this system cannot pin processes to cores, so the matchers are not pinned")
+        for instrument in build_directory(self.settings) if uses_itch else ():
+            if why := obstacle(instrument):
+                say(f"{instrument.symbol} is left out of ITCH: {why}")
+
+    def _supervise(self, on_ready: Callable[[], object]) -> None:
+        self._wake, wake_writer = os.pipe()
+        os.set_blocking(wake_writer, False)
+        signal.set_wakeup_fd(wake_writer)
+        for each in SIGNALS:
+            signal.signal(each, lambda *_: setattr(self, "_stopping", True))
+        matchers = [
+            Child(f"matcher {n}", functools.partial(self._matcher, n))
+            for n in range(len(self.cores))
+        ]
+        gateway, feed = Child("gateway", self._gateway), Child("marketdata", self._market_data)
+        clients = [Child("bridges", self._bridges)]
+        clients += [Child("simulator", self._simulator)] if self.settings.simulate else []
+        self._children = [*matchers, gateway, feed, *clients]
+        gc.collect()
+        gc.freeze()  # or the children's collectors would copy every page that they share
+        try:
+            for child in self._children:
+                child.start(self._children, self._clear_up)
+            self._watch(on_ready)
+        finally:
+            self._stopping = True
+            self._wiring.farewell[0] = (self._failure or "").encode()
+            for stage in (clients, [gateway], matchers, [feed]):
+                self._stop(stage)
+        with contextlib.suppress(OSError, ValueError, ExchangeError):  # the next start can cope
+            self._folder.write_manifest(
+                replace(self._manifest, seal=recovery.seal(self._folder.path))
+            )
+
+    def _watch(self, on_ready: Callable[[], object] | None) -> None:
+        listed: list[int] = []
+        while not (self._stopping or self._failure):
+            pids = [child.pid for child in self._children]
+            if pids != listed and (not on_ready or all(child.is_ready for child in self._children)):
+                listed = pids
+                self._write_ready_file(self._description())
+                if on_ready:
+                    on_ready()
+                    on_ready = None
+            self._listen(PRUNE_S)
+            self._folder.prune(self._manifest.run, self.settings.journal.history_mb * MEGABYTE)
+
+    def _listen(self, timeout: float) -> None:
+        with selectors.PollSelector() as selector:
+            for child in self._children:
+                if child.pid:
+                    selector.register(child.news, selectors.EVENT_READ, child)
+            for descriptor in (self._wake, self._parent):
+                if descriptor is not None:
+                    selector.register(descriptor, selectors.EVENT_READ)
+            heard = [key for key, _ in selector.select(timeout)]
+        for key in heard:
+            if key.data is None and not os.read(key.fd, 256):
+                self._stopping, self._parent = True, None
+        for key in heard:
+            if key.data and not key.data.hear():
+                self._mourn(key.data)
+
+    def _mourn(self, child: Child) -> None:
+        how = child.reap()
+        self._failure = self._failure or child.reason_to_give_up(how)
+        if not (self._stopping or self._failure):
+            say(f"the {child.name} {how}; restarting it")
+            child.start(self._children, self._clear_up)
+
+    def _stop(self, stage: list[Child]) -> None:
+        for each in (signal.SIGTERM, signal.SIGKILL):
+            deadline = time.monotonic() + STOP_S
+            for child in stage:
+                if child.pid:
+                    os.kill(child.pid, each)
+            while any(child.pid for child in stage) and time.monotonic() < deadline:
+                self._listen(0.1)
+
+    def _clear_up(self) -> None:
+        with contextlib.suppress(BadInput):
+            self._write_ready_file(None)
+        self._folder.release()
+
+    def _description(self) -> dict[str, Any]:
+        pids = {child.name: child.pid for child in self._children}
+        matchers = [pids.pop(f"matcher {shard}") for shard in range(len(self.cores))]
+        nats = {"nats": True} if self.settings.nats else {}
+        return {**self.addresses, **nats, "pids": {**pids, "matchers": matchers}}
+
+    def _write_ready_file(self, content: dict[str, Any] | None) -> None:
+        try:
+            if self._ready_file and content:
+                replace_file(self._ready_file, [msgspec.json.encode(content), b"\n"], sync=False)
+            elif self._ready_file and self.addresses:  # with no ports, it may be another venue's
+                self._ready_file.unlink(missing_ok=True)
+        except OSError as error:
+            raise BadInput(
+                f"cannot write the ready file {self._ready_file}: {error.strerror}"
+            ) from None
+
+    def _keep_off_matchers(self) -> None:
+        spare = sorted(set(plan.allowed_cores()) - set(self.cores))
+        if plan.CAN_PIN and len(spare) >= 2:
+            psutil.Process().cpu_affinity(spare)
+
+    def _matcher(self, shard: int) -> Service:
+        if (core := self.cores[shard]) is not None:
+            psutil.Process().cpu_affinity([core])
+        return Shard(self.settings, self._wiring, self._folder.journal, self._manifest.run, shard)
+
+    def _gateway(self) -> Service:
+        self._keep_off_matchers()
+        return Gateway(
+            self.settings, self._wiring, self._folder.path, self._manifest.epoch, self._ports.venue
+        )
+
+    def _market_data(self) -> Service:
+        self._keep_off_matchers()
+        context = self.settings, self._wiring, self._folder.path, self._manifest.epoch
+        return MarketData(*context, self._ports.feed, self._ports.itch_rerequest)
+
+    def _bridges(self) -> Service:
+        from exchange.bridges.context import Context
+        from exchange.bridges.process import Bridges
+
+        self._keep_off_matchers()
+        ports = self._ports
+        return Bridges(
+            Context(
+                self.settings, self.addresses["venue"], self._folder.path, ports.http, ports.fix
+            )
+        )
+
+    def _simulator(self) -> Service:
+        from exchange.sim.process import Simulator
+
+        self._keep_off_matchers()
+        return Simulator(self.settings, self.addresses["venue"])
