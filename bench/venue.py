@@ -99,7 +99,7 @@ def _count_trades(address: str, pipe: Any) -> None:
     for index, feed in enumerate(feeds):
         while feed.poll(0.001):
             pass
-        selector.register(feed._link.fileno(), selectors.EVENT_READ, index)
+        selector.register(feed._connection.fileno(), selectors.EVENT_READ, index)
     pipe.send(None)
     while (ready := selector.select(0.5)) or not pipe.poll():
         for key, _ in ready:

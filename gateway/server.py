@@ -24,8 +24,8 @@ from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, code
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from exchange_protocol.status import VenueStatus
 from gateway.accounts import Accounts
-from gateway.intake import MOST_ANSWERS_DUE, Connection, Intake
-from gateway.mailboxes import CANCEL_ON_DISCONNECT, Mailboxes, take_piece
+from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
+from gateway.report_logs import CANCEL_ON_DISCONNECT, ReportLogs, take_piece
 from gateway.status import StatusBoard
 from ringbuf.server import Server
 from ringbuf.wiring import Wiring
@@ -69,16 +69,18 @@ class Gateway(Server[Connection]):
             shards=len(wiring.stats),
         )
         self._accounts = Accounts(settings, folder)
-        self._mail = Mailboxes(folder, len(self._accounts.numbers), wiring.reports, wiring.answers)
-        self._intake = Intake(wiring, directory, self._accounts.permits, self._control, self.drop)
+        self._reports = ReportLogs(
+            folder, len(self._accounts.numbers), wiring.reports, wiring.answers
+        )
+        self._ingress = Ingress(wiring, directory, self._accounts.permits, self._control, self.drop)
         self._status = StatusBoard(wiring, directory)
         self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
         # The rings may hold answers for a dead gateway's connections: never reuse their numbers.
         self._numbers = itertools.count(time.monotonic_ns())
         self._by_number: dict[int, Connection] = {}
         self._by_account: dict[int | None, list[Connection]] = {}
-        for account in np.flatnonzero(self._mail.archive.logs["flags"] & CANCEL_ON_DISCONNECT):
-            self._intake.cancel_all(int(account))
+        for account in np.flatnonzero(self._reports.archive.logs["flags"] & CANCEL_ON_DISCONNECT):
+            self._ingress.cancel_all(int(account))
 
     def run(self, ready: Callable[[], None]) -> None:
         ready()
@@ -88,13 +90,13 @@ class Gateway(Server[Connection]):
         deadline = time.monotonic() + DRAIN_S
         while self._has_work() and time.monotonic() < deadline:
             self.turn(1)
-        why = self._wiring.farewell[0].decode(errors="replace") or "the venue has stopped"
+        why = self._wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
         self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
 
     def _has_work(self) -> bool:
         rings = self._wiring.commands, self._wiring.reports, self._wiring.answers
         in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
-        return bool(in_rings or self._intake.holding) and not self._wiring.farewell[0]
+        return bool(in_rings or self._ingress.holding) and not self._wiring.shutdown_notice[0]
 
     def greet(self, connection: socket.socket) -> Connection:
         peer = Connection(connection, next(self._numbers))
@@ -117,14 +119,14 @@ class Gateway(Server[Connection]):
         if peer in self.deadlines:
             self._read_login(peer)
         else:
-            self._intake.read(peer)
+            self._ingress.read(peer)
         if peer.held or peer.backlog:
             self._throttle(peer)
 
     def _throttle(self, peer: Connection) -> None:
         """A client that does not read its reports is not read from either."""
         keeps_up = peer.backlog_bytes < self._most_backlog / 16
-        self.set_reading(peer, self.running and keeps_up and self._intake.may_read(peer))
+        self.set_reading(peer, self.running and keeps_up and self._ingress.may_read(peer))
 
     def drained(self, peer: Connection) -> None:
         self._throttle(peer)
@@ -156,50 +158,52 @@ class Gateway(Server[Connection]):
         self._by_account.setdefault(account, []).append(peer)
         if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
             peer.cancels_on_disconnect = True
-            self._mail.archive.logs["flags"][account] |= CANCEL_ON_DISCONNECT
+            self._reports.archive.logs["flags"][account] |= CANCEL_ON_DISCONNECT
         self._resume(peer, account, login)
 
     def _known(self, account: int) -> int:
-        if account >= len(self._mail.archive.records):
-            self._mail.make_room(len(self._accounts.numbers))
+        if account >= len(self._reports.archive.records):
+            self._reports.make_room(len(self._accounts.numbers))
         return account
 
     def _resume(self, peer: Connection, account: int, login: Login) -> None:
-        head, sent = self._mail.head(account), self._mail.sent(account)
+        head, sent = self._reports.head(account), self._reports.sent(account)
         if login.next_report and login.epoch == self._welcome.epoch:
             wanted = login.next_report - 1
         else:
             wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
-        start = min(head, max(wanted, int(self._mail.archive.logs["oldest"][account])))
+        start = min(head, max(wanted, int(self._reports.archive.logs["oldest"][account])))
         missed = start - wanted if wanted <= head else UNKNOWN_COUNT
         peer.is_passing = bool(login.flags & LoginFlag.NEW_REPORTS_ONLY)
         self.send(peer, self._welcome._replace(next_report=start + 1, missed=missed).encode())
         self._deliver(account, start, [peer])
 
     def _deliver(self, account: int, position: int, peers: list[Connection]) -> None:
-        reports = self._mail.since(account, position)
+        reports = self._reports.since(account, position)
         for peer in peers[:]:
             self.send(peer, reports)
-            if not peer.is_passing or (self._mail.sent(account) == position and _all_own(reports)):
-                self._mail.mark_sent(account, position + len(reports) // FRAME)
+            if not peer.is_passing or (
+                self._reports.sent(account) == position and _all_own(reports)
+            ):
+                self._reports.mark_sent(account, position + len(reports) // FRAME)
             if peer.backlog_bytes > self._most_backlog:
                 self.drop(peer)
 
     def pump(self) -> bool:
-        touched, answer_due = self._mail.collect()
+        touched, answer_due = self._reports.collect()
         for row in range(0, len(touched), 3):
             if peers := self._by_account.get(touched[row]):
                 self._deliver(touched[row], touched[row + 1], peers)
         if answer_due:
             self._forward_answers()
-        if not (self._intake.holding or self._intake.to_cancel):
+        if not (self._ingress.holding or self._ingress.to_cancel):
             return False
-        canceling = list(self._intake.to_cancel)
-        for peer in self._intake.retry():
+        canceling = list(self._ingress.to_cancel)
+        for peer in self._ingress.retry():
             self._throttle(peer)
         for account in canceling:
-            if account not in self._intake.to_cancel and not self._is_guarded(account):
-                self._mail.archive.logs["flags"][account] &= ~CANCEL_ON_DISCONNECT
+            if account not in self._ingress.to_cancel and not self._is_guarded(account):
+                self._reports.archive.logs["flags"][account] &= ~CANCEL_ON_DISCONNECT
         return True
 
     def _is_guarded(self, account: int | None) -> bool:
@@ -208,7 +212,7 @@ class Gateway(Server[Connection]):
     def _forward_answers(self) -> None:
         frames = self._piece.view(np.uint8).data
         for shard in range(len(self._wiring.stats)):
-            if not take_piece(self._wiring.answers, shard, self._mail.archive, self._piece):
+            if not take_piece(self._wiring.answers, shard, self._reports.archive, self._piece):
                 continue
             number, request, _, length, reason, first, last, _ = _unpack_piece(frames)
             if (peer := self._by_number.get(number)) is None:
@@ -236,12 +240,12 @@ class Gateway(Server[Connection]):
         others.remove(peer)
         if not (peer.is_passing or others):
             unsent = sum(-(-len(each) // FRAME) for each in peer.backlog if _are_reports(each))
-            self._mail.mark_sent(peer.account, max(0, self._mail.sent(peer.account) - unsent))
+            self._reports.mark_sent(peer.account, max(0, self._reports.sent(peer.account) - unsent))
         # On the way down the flag stays set, and the next start cancels.
         if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):
-            self._intake.cancel_all(peer.account)
+            self._ingress.cancel_all(peer.account)
 
-    def do_chores(self) -> None:
+    def run_periodic_tasks(self) -> None:
         self._status.age()
 
     def _control(self, peer: Connection, frame: bytes) -> None:
@@ -269,15 +273,15 @@ class Gateway(Server[Connection]):
         if peer.account is None or not permits["is_admin"][peer.account]:
             raise Rejected(Reason.NOT_ADMIN)
         if action == Action.CLEAR:
-            self._intake.delays.clear()
+            self._ingress.delays.clear()
             permits["refuse_next"] = 0
-            self._mail.archive.logs["sent"] = self._mail.archive.logs["head"]
+            self._reports.archive.logs["sent"] = self._reports.archive.logs["head"]
             return NO_ACCOUNT
         account = self._known(self._accounts.number(name))
         if action == Action.ADD_LATENCY:
-            self._intake.delays[account] = value / 1e6, min(jitter_us, 2**32) / 1e6
+            self._ingress.delays[account] = value / 1e6, min(jitter_us, 2**32) / 1e6
             if not (value or jitter_us):
-                del self._intake.delays[account]
+                del self._ingress.delays[account]
         elif action == Action.REFUSE_NEXT:
             permits["refuse_next"][account] = value
         elif action == Action.DISCONNECT:

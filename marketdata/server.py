@@ -100,10 +100,12 @@ class MarketData(Server[Subscriber]):
         while (controls["head"] != controls["tail"]).any():
             self.turn(0)
         for peer in self.peers:
-            self.drained(peer)  # or one that lags would take the farewell for the end of its trades
+            self.drained(
+                peer
+            )  # or one that lags would take the shutdown_notice for the end of its trades
         if self._itch:
             self._itch.close()
-        why = self._wiring.farewell[0].decode(errors="replace") or "the venue has stopped"
+        why = self._wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
         self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
 
     def greet(self, connection: socket.socket) -> Subscriber:
@@ -122,9 +124,9 @@ class MarketData(Server[Subscriber]):
         self._joining.discard(peer)
         self._review()
 
-    def do_chores(self) -> None:
+    def run_periodic_tasks(self) -> None:
         if self._itch:
-            self._itch.do_chores()
+            self._itch.run_periodic_tasks()
 
     def _review(self) -> None:
         self._keep_orders = bool(self._itch) or any(peer.wants_orders for peer in self.peers)

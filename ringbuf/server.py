@@ -19,8 +19,8 @@ from ringbuf import idle
 from ringbuf.jit import Array, specialize
 from ringbuf.ring import Bell
 
-CHORES_S = 0.25
-FAREWELL_S = 1.0  # how long a closing connection may take to read what is owed to it
+PERIOD_S = 0.25
+LINGER_S = 1.0  # how long a closing connection may take to read what is owed to it
 SPARE_DESCRIPTORS = 8  # that connections must leave for files
 READ, WRITE = selectors.EVENT_READ, selectors.EVENT_WRITE
 
@@ -59,7 +59,7 @@ class Server(abc.ABC, Generic[SomePeer]):
         self._bell = bell
         self._controls = controls
         self._login_seconds = login_seconds
-        self._chores_due = 0.0
+        self._timers_due = 0.0
         self._accepting = False
         self._spin = specialize(idle.spin, *controls, 0, self.pace)
         self._selector = selectors.DefaultSelector()
@@ -96,7 +96,7 @@ class Server(abc.ABC, Generic[SomePeer]):
         """The peer is gone, or going: it will send nothing more and be sent nothing new."""
 
     @abc.abstractmethod
-    def do_chores(self) -> None:
+    def run_periodic_tasks(self) -> None:
         """Called a few times a second."""
 
     def watch(self, descriptor: int, on_readable: Callable[[], None]) -> None:
@@ -112,14 +112,14 @@ class Server(abc.ABC, Generic[SomePeer]):
         if found != 1:
             self._serve_sockets(0)
         waiting = self.pump()
-        if time.monotonic() >= self._chores_due:
-            self._chores()
+        if time.monotonic() >= self._timers_due:
+            self._run_timers()
         return waiting
 
     def serve(self) -> None:
         waiting = True
         while self.running:
-            waiting = self.turn(1 if waiting else int(CHORES_S * 1000))
+            waiting = self.turn(1 if waiting else int(PERIOD_S * 1000))
 
     def receive(self, peer: SomePeer, size: int) -> bytes:
         """Up to `size` bytes, or none. A peer that has hung up is dropped."""
@@ -152,13 +152,13 @@ class Server(abc.ABC, Generic[SomePeer]):
             peer.reading = reading
             self._update(peer)
 
-    def dismiss(self, peer: SomePeer, last_words: bytes) -> None:
+    def dismiss(self, peer: SomePeer, final_notice: bytes) -> None:
         """Close politely. Closing at once, with input unread, could destroy the last words."""
         if not peer.closing:
-            self.send(peer, last_words)
+            self.send(peer, final_notice)
             self.set_reading(peer, True)
             self._begin_closing(peer)
-            self.deadlines[peer] = time.monotonic() + FAREWELL_S
+            self.deadlines[peer] = time.monotonic() + LINGER_S
             self._flush(peer)
 
     def drop(self, peer: SomePeer) -> None:
@@ -170,11 +170,11 @@ class Server(abc.ABC, Generic[SomePeer]):
             peer.socket.close()
             self.deadlines.pop(peer, None)
 
-    def dismiss_all(self, last_words: bytes) -> None:
+    def dismiss_all(self, final_notice: bytes) -> None:
         self._set_accepting(False)
         for peer in list(self.peers):
-            self.dismiss(peer, last_words)
-        deadline = time.monotonic() + FAREWELL_S
+            self.dismiss(peer, final_notice)
+        deadline = time.monotonic() + LINGER_S
         while any(peer.backlog for peer in self.deadlines) and time.monotonic() < deadline:
             self._serve_sockets(0.05)
 
@@ -250,7 +250,7 @@ class Server(abc.ABC, Generic[SomePeer]):
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE):
-                self._set_accepting(False)  # until the next chores, rather than spin
+                self._set_accepting(False)  # until the next periodic tasks, rather than spin
             return
         peer = self.greet(connection)
         self.peers.add(peer)
@@ -258,10 +258,10 @@ class Server(abc.ABC, Generic[SomePeer]):
         self._update(peer)
         self.admit(peer)
 
-    def _chores(self) -> None:
+    def _run_timers(self) -> None:
         now = time.monotonic()
-        self._chores_due = now + CHORES_S
+        self._timers_due = now + PERIOD_S
         self._set_accepting(self.running)
         for peer in [peer for peer, deadline in self.deadlines.items() if deadline < now]:
             (self.drop if peer.closing else self.expire)(peer)
-        self.do_chores()
+        self.run_periodic_tasks()

@@ -17,7 +17,7 @@ class Wiring(NamedTuple):
     stats: Array
     open_orders: Array  # by shard, then by account
     wants_orders: Array  # one flag: someone is listening to the order-by-order channel
-    farewell: Array  # one string: why the venue is stopping
+    shutdown_notice: Array  # one string: why the venue is stopping
     gateway_bell: Bell
     feed_bell: Bell
     matcher_bells: list[Bell]

@@ -15,6 +15,7 @@ import pytest
 from exchange import COMMAND, Kind, Rejected
 
 ROOT = Path(__file__).resolve().parent.parent
+PACKAGES = ["exchange", "exchange_protocol", "gateway", "marketdata", "matcher", "ringbuf"]
 EXCHANGE = [sys.executable, "-P", "-m", "exchange"]
 PATIENCE = 60  # seconds; only a failing test waits this long
 

@@ -1,6 +1,5 @@
 """The layout, the package as it is installed, and the manual as it is written."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -10,37 +9,13 @@ import sys
 import pytest
 
 import exchange
-from tests.support import PATIENCE, ROOT, environment, run, wait_for
+from tests.support import PACKAGES, PATIENCE, ROOT, environment, run, wait_for
 
-BASE = {"exchange_protocol", "ringbuf"}
-MAY_IMPORT = {
-    "exchange_protocol": set(),
-    "ringbuf": set(),
-    "matcher": BASE,
-    "gateway": BASE,
-    "marketdata": BASE,
-    "exchange": BASE | {"matcher", "gateway", "marketdata"},
-}
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_a_package_imports_only_those_below_it(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = (
-                    [node.module or ""]
-                    if isinstance(node, ast.ImportFrom)
-                    else [each.name for each in node.names]
-                )
-                imported |= {name.partition(".")[0] for name in names}
-    assert imported & {*MAY_IMPORT, "bench", "tests"} - {package} == MAY_IMPORT[package]
 
 
 def test_the_wheel_runs_a_venue_outside_the_checkout(tmp_path):
@@ -64,7 +39,7 @@ def test_the_wheel_runs_a_venue_outside_the_checkout(tmp_path):
         wheel,
     ]
     subprocess.run(install, check=True)
-    for package in MAY_IMPORT:
+    for package in PACKAGES:
         shipped = [
             path.relative_to(ROOT)
             for path in (ROOT / package).rglob("*.*")

@@ -29,7 +29,7 @@ from exchange.client.tracker import (
     ORDER_ID,
     REASON,
     REJECTED,
-    Ledger,
+    OrderTracker,
     RawReport,
     join_reports,
     unpack_reports,
@@ -102,12 +102,12 @@ class OrderBook:
         self._on_report = on_report
         self._untold: deque[Report] = deque()
         self._is_telling = False
-        self._ledger = Ledger(directory, None if on_report is None else self._untold.append)
+        self._tracker = OrderTracker(directory, None if on_report is None else self._untold.append)
         self._clock = clock
         self._command = np.zeros(1, COMMAND)
         self._frame = self._command.view(np.uint8).data
         self._output = self._book.reports.view(np.uint8).data
-        self._ledger.plain_ids = 0  # the last id that was chosen here
+        self._tracker.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
 
     def __reduce__(self) -> NoReturn:
@@ -123,20 +123,20 @@ class OrderBook:
         **instructions: Unpack[Instructions],
     ) -> Order:
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
-        instrument, ledger = self.instrument, self._ledger
+        instrument, tracker = self.instrument, self._tracker
         number = self._numbers[account] if account in self._numbers else self._number(account)
         is_whole = type(quantity) is int and 0 < quantity <= MAX_QUANTITY
         if instructions or price is None or not is_whole or side not in SIDES:
             return self._submit(side, quantity, price, number, instructions)
         # A plain limit order, which is most of them, is spared the general encoding and decoding.
-        order_id, ticks = ledger.plain_ids + 1, instrument.to_ticks(price)
+        order_id, ticks = tracker.plain_ids + 1, instrument.to_ticks(price)
         code = side == "sell"
         _pack_plain(self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number)
         count = self._engine.run(self._command)
         kind, _, venue_id = _unpack_first(self._output)
         if kind == REJECTED:  # it changed nothing, so let the general way explain or try another id
             return self._submit(side, quantity, price, number, instructions)
-        ledger.plain_ids = order_id
+        tracker.plain_ids = order_id
         if count > 1 or self._overflowed or self._on_report:
             return self._outcome(count, number, order_id, None)
         self._sequence += 1
@@ -149,7 +149,7 @@ class OrderBook:
         self, side: str | Side, quantity: int, price: Price | None, number: int, extra: Instructions
     ) -> Order:
         chosen = extra.get("client_order_id")
-        order_id = self._ledger.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
+        order_id = self._tracker.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
         while True:
             terms = side, quantity, price, extra, order_id, 0, self._clock(), number
             self._frame[:] = frame = commands.new_order(self.instrument, *terms)
@@ -159,7 +159,7 @@ class OrderBook:
                 break
             order_id += 1  # the caller chose this one earlier
         if chosen is None and kind != REJECTED:
-            self._ledger.plain_ids = order_id
+            self._tracker.plain_ids = order_id
         return self._outcome(count, number, order_id, frame)
 
     def cancel(self, order: Order | int, *, account: str | None = None) -> Order:
@@ -205,10 +205,10 @@ class OrderBook:
             reports = join_reports([*self._overflowed, reports])
             self._overflowed.clear()
         first, self._sequence = self._sequence + 1, self._sequence + len(reports)
-        if self._on_report is not None or self._ledger.orders or self._ledger.plain_ids:
-            rows = np.flatnonzero(self._ledger.concerns(reports))
+        if self._on_report is not None or self._tracker.orders or self._tracker.plain_ids:
+            rows = np.flatnonzero(self._tracker.concerns(reports))
             for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
-                self._ledger.hear(raw, first + row, self._name(raw[ACCOUNT]), True)
+                self._tracker.track(raw, first + row, self._name(raw[ACCOUNT]), True)
             self._tell()
         return reports
 
@@ -220,7 +220,7 @@ class OrderBook:
         """One account's live orders, or everyone's, oldest priority first."""
         number = queries.ANY if account is None else self._number(account)
         rows = np.sort(queries.orders(self._book, account=number), order="venue_id")
-        return self._ledger.decode_orders(rows.tobytes(), self._name, follow=False)
+        return self._tracker.decode_orders(rows.tobytes(), self._name, follow=False)
 
     def depth(self, levels: int = 10) -> Depth:
         rows = queries.depth(self._book, 0, commands.checked_levels(levels))
@@ -228,11 +228,11 @@ class OrderBook:
 
     def positions(self, account: str = DEFAULT_ACCOUNT) -> Positions:
         rows = queries.positions(self._book, self._number(account))
-        return decode_positions(rows.tobytes(), self._ledger.directory)
+        return decode_positions(rows.tobytes(), self._tracker.directory)
 
     def reports(self) -> Iterator[Report]:
         """What has happened to orders since the calls that returned them, for every account."""
-        return iter(self._ledger.next_unread, None)
+        return iter(self._tracker.next_unread, None)
 
     @property
     def best_bid(self) -> Decimal | None:
@@ -254,6 +254,10 @@ class OrderBook:
     @property
     def phase(self) -> PhaseName:
         return PHASES[int(self._book.instruments["phase"][0])]
+
+    def account_number(self, account: str) -> int:
+        """What stands for an account in a batch's `account` field."""
+        return self._number(account)
 
     def _price(self, ticks: int) -> Decimal | None:
         return self.instrument.to_price(ticks) if ticks else None
@@ -277,7 +281,7 @@ class OrderBook:
         return self._names[number] if number < len(self._names) else ""
 
     def _follow(self, order: Order | int, account: str | None) -> tuple[int, int]:
-        """An order's account number and id. If a batch entered it, the ledger learns of it now."""
+        """An order's account number and id. If a batch entered it, the tracker learns of it now."""
         if isinstance(order, Order):
             name, order_id = account or order.account, order.id
         else:
@@ -285,17 +289,17 @@ class OrderBook:
         number = self._number(name)
         is_plain = (
             isinstance(order, Order)
-            and order_id <= self._ledger.plain_ids
+            and order_id <= self._tracker.plain_ids
             and (order.tif, order.display, order.stop_price) == ("gtc", None, None)
         )
-        if not is_plain and (name, 0, order_id) not in self._ledger.orders:
+        if not is_plain and (name, 0, order_id) not in self._tracker.orders:
             self._look_up(number, order_id)
         return number, order_id
 
     def _look_up(self, number: int, order_id: int) -> Order | None:
         self._frame[:] = commands.cancel(self.instrument, order_id, 0, 0, number)
         rows = queries.order(self._book, self._command).tobytes()
-        return next(iter(self._ledger.decode_orders(rows, self._name, follow=True)), None)
+        return next(iter(self._tracker.decode_orders(rows, self._name, follow=True)), None)
 
     def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
         """Returns how many orders were canceled."""
@@ -304,7 +308,7 @@ class OrderBook:
         reports = list(self._reports_of(self._engine.run(self._command)))
         for raw in reports:
             self._sequence += 1
-            self._ledger.hear(raw, self._sequence, self._name(raw[ACCOUNT]))
+            self._tracker.track(raw, self._sequence, self._name(raw[ACCOUNT]))
         self._tell()
         return sum(raw[KIND] == CANCELED for raw in reports)
 
@@ -330,20 +334,20 @@ class OrderBook:
         return self._outcome(self._engine.run(self._command), number, order_id, frame)
 
     def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:
-        ledger, names, own, sequence = self._ledger, self._names, [], self._sequence
+        tracker, names, own, sequence = self._tracker, self._names, [], self._sequence
         for raw in self._reports_of(count):
             sequence += 1
             if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
                 is_named = raw[ACCOUNT] < len(names)
-                ledger.hear(
+                tracker.track(
                     raw, sequence, names[raw[ACCOUNT]] if is_named else self._name(raw[ACCOUNT])
                 )
             elif raw[KIND] != DONE:
                 own.append(raw)
                 if self._on_report:
-                    ledger.tell(raw, sequence, names[number])
+                    tracker.notify(raw, sequence, names[number])
         self._sequence = sequence
-        order = None if own[0][KIND] == REJECTED else ledger.outcome(own, names[number], frame)
+        order = None if own[0][KIND] == REJECTED else tracker.outcome(own, names[number], frame)
         if self._untold:
             self._tell()
         if order is None:

@@ -1,1 +1,1 @@
-"""The doors for text protocols. They share one process, an ordinary client of the venue."""
+"""The interfaces for text protocols. They share one process, an ordinary client of the venue."""

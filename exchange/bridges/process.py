@@ -1,4 +1,4 @@
-"""The bridge process: one event loop for all the doors."""
+"""The bridge process: one event loop for all the bridges."""
 
 import asyncio
 import contextlib
@@ -7,22 +7,22 @@ import signal
 from collections.abc import Callable
 
 from exchange.bridges.context import Context
-from exchange.bridges.fix.door import fix_door
-from exchange.bridges.web.door import web_door
+from exchange.bridges.fix.acceptor import serve_fix
+from exchange.bridges.web.server import serve_http
 from exchange.client.nats import require_extra
 
-# Each door is serving once it has been entered, and closes its connections on the way out.
-Door = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
+# Each bridge is serving once it has been entered, and closes its connections on the way out.
+Bridge = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
 
 
-def _doors(context: Context) -> list[Door]:
-    doors: list[Door] = [web_door, fix_door]
+def _bridges(context: Context) -> list[Bridge]:
+    bridges: list[Bridge] = [serve_http, serve_fix]
     if context.settings.nats:
         require_extra()
-        from exchange.bridges.nats.door import nats_door
+        from exchange.bridges.nats.bridge import serve_nats
 
-        doors.append(nats_door)
-    return doors
+        bridges.append(serve_nats)
+    return bridges
 
 
 class Bridges:
@@ -38,8 +38,8 @@ class Bridges:
         stop = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
         async with contextlib.AsyncExitStack() as opened:
-            for door in _doors(self._context):
-                await opened.enter_async_context(door(self._context))
+            for bridge in _bridges(self._context):
+                await opened.enter_async_context(bridge(self._context))
             ready()
             if self.running:
                 await stop.wait()

@@ -19,9 +19,9 @@ def journal(
     as_csv: Annotated[bool, Option("--csv/--json", help="CSV, or JSON lines.")] = False,
 ) -> None:
     """Print the commands, or the trades, that a data folder holds."""
-    from exchange.venue.journal_reader import COMMAND_COLUMNS, TRADE_COLUMNS, History
+    from exchange.venue.journal_reader import COMMAND_COLUMNS, TRADE_COLUMNS, JournalReader
 
-    history = History(folder)
+    history = JournalReader(folder)
     rows, columns = (
         (history.trades(), TRADE_COLUMNS) if trades else (history.commands(), COMMAND_COLUMNS)
     )

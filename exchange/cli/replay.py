@@ -27,7 +27,7 @@ from exchange.replay.lobster import Recording, Type
 from exchange.replay.player import Outcome, Player
 from exchange.replay.script import ODD_LOT, OFF_TICK, PRICE_UNITS, Script
 from exchange_protocol.errors import BadInput, ExchangeError
-from exchange_protocol.prices import Instrument
+from exchange_protocol.prices import Directory, Instrument
 
 _WORDS = {
     "hidden_execution": "hidden executions",
@@ -52,7 +52,7 @@ def _speed(text: str) -> float:
 
 
 def _instrument(client: Client, symbol: str | None, file: Path) -> Instrument:
-    directory = client._session.ledger.directory
+    directory = Directory(client.instruments.values())
     named = file.name.partition("_")[0].upper()
     if symbol is None and named not in directory.by_symbol and len(directory) > 1:
         raise BadParameter("say which symbol to play it into, as in --symbol AAPL")

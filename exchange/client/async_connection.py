@@ -5,33 +5,34 @@ import contextlib
 import time
 from collections.abc import Callable
 
-from exchange.client.connection import RETRY_S, Conversation
-from exchange.client.connector import Dialer
+from exchange.client.connection import RETRY_S, SessionLike
+from exchange.client.connector import Connector
+from exchange.client.feed_session import FeedSession
 from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
 
 
-class AsyncLink:
-    """It reads whenever `is_hungry`, and never stops trying to reconnect until it is closed."""
+class AsyncConnection:
+    """It reads whenever `wants_data`, and never stops trying to reconnect until it is closed."""
 
     def __init__(
         self,
-        session: Conversation,
-        dial: Dialer,
-        patience: float,
-        is_hungry: Callable[[], bool] = lambda: True,
+        session: SessionLike,
+        connector: Connector,
+        timeout_s: float,
+        wants_data: Callable[[], bool] = lambda: True,
         on_failure: Callable[[Exception], None] = lambda error: None,
     ) -> None:
         self.closed = False
         self.refusal: str | None = None  # why it has not been let back in
         self._session = session
-        self._dial = dial
-        self._patience = patience
-        self._is_hungry = is_hungry
+        self._connector = connector
+        self._timeout_s = timeout_s
+        self._wants_data = wants_data
         self._on_failure = on_failure
         self._writer: asyncio.StreamWriter | None = None
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
-        self._appetite = asyncio.Event()
+        self._demand = asyncio.Event()
         self._broken_at: float | None = None
         self._failure: Exception | None = None
 
@@ -42,11 +43,11 @@ class AsyncLink:
         self._task = self._failure = self._broken_at = None
         try:
             self._task = asyncio.create_task(self._keep_reading(await self._connect()))
-            if not await self.until(lambda: self._session.logged_in, self._patience):
+            if not await self.until(lambda: self._session.logged_in, self._timeout_s):
                 raise TimeoutError
         except BaseException as error:
             await self.close()
-            raise self._dial.failure(error) if isinstance(error, OSError) else error from None
+            raise self._connector.failure(error) if isinstance(error, OSError) else error from None
 
     async def close(self) -> None:
         self.closed = True
@@ -55,6 +56,12 @@ class AsyncLink:
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
+
+    async def __aenter__(self) -> None:
+        await self.open()
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
 
     def require_open(self) -> None:
         if self.closed or not self._task:
@@ -76,17 +83,19 @@ class AsyncLink:
                     self.require_open()
                     if (
                         self._broken_at
-                        and time.monotonic() - max(began, self._broken_at) > self._patience
+                        and time.monotonic() - max(began, self._broken_at) > self._timeout_s
                     ):
-                        lost = f"lost the venue at {self._dial.address}"
-                        raise VenueUnavailable(self.refusal or self._session.farewell or lost)
-                    self._appetite.set()
+                        lost = f"lost the venue at {self._connector.address}"
+                        raise VenueUnavailable(
+                            self.refusal or self._session.shutdown_notice or lost
+                        )
+                    self._demand.set()
                     self._news.clear()
                     await self._news.wait()
         return bool(is_done())
 
     async def _connect(self) -> asyncio.StreamReader:
-        connection = await asyncio.to_thread(self._dial, self._patience)
+        connection = await asyncio.to_thread(self._connector, self._timeout_s)
         reader, self._writer = await asyncio.open_connection(sock=connection, limit=2**18)
         self._session.connect()
         self.flush()
@@ -130,6 +139,17 @@ class AsyncLink:
             self._news.set()
             if self._session.logged_in:
                 self._broken_at = self.refusal = None
-            while not self._is_hungry():
-                self._appetite.clear()
-                await self._appetite.wait()
+            while not self._wants_data():
+                self._demand.clear()
+                await self._demand.wait()
+
+
+def feed_connection(
+    session: FeedSession, address: str | None, reconnect: float = 10.0
+) -> AsyncConnection:
+    """It reads only as fast as the session's events are taken."""
+
+    def wants_data() -> bool:
+        return not (session.events and session.logged_in)
+
+    return AsyncConnection(session, Connector(address, True), max(reconnect, 1.0), wants_data)

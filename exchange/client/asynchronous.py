@@ -5,15 +5,15 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from types import TracebackType
 from typing import Self, TypeVar, Unpack
 
-from exchange.client.async_connection import AsyncLink
+from exchange.client.async_connection import AsyncConnection, feed_connection
 from exchange.client.calls import Call
 from exchange.client.commands import Changes, Instructions
-from exchange.client.connector import Dialer, checked_timeout
+from exchange.client.connector import Connector, checked_timeout
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
 from exchange.client.results import Depth, Order, Positions, Report
 from exchange.client.trading import TradingSession
-from exchange_protocol.codes import Action, Kind, Phase, Side
+from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
 from exchange_protocol.prices import Instrument, Price
 from exchange_protocol.records import Records
@@ -23,14 +23,14 @@ Result = TypeVar("Result")
 
 
 class _Connected:
-    _link: AsyncLink
+    _connection: AsyncConnection
 
     async def connect(self) -> Self:
-        await self._link.open()
+        await self._connection.open()
         return self
 
     async def close(self) -> None:
-        await self._link.close()
+        await self._connection.close()
 
     async def __aenter__(self) -> Self:
         return await self.connect()
@@ -64,9 +64,9 @@ class AsyncClient(_Connected):
         self._trading = TradingSession(
             account, token, cancel_on_disconnect, missed_reports, resume, on_report
         )
-        self._link = AsyncLink(
+        self._connection = AsyncConnection(
             self._trading,
-            Dialer(address, for_feed=False),
+            Connector(address, for_feed=False),
             timeout,
             on_failure=lambda error: self._trading.abandon_all(f"the client stopped on {error!r}"),
         )
@@ -74,7 +74,7 @@ class AsyncClient(_Connected):
 
     @property
     def instruments(self) -> dict[str, Instrument]:
-        return self._trading.ledger.directory.by_symbol
+        return self._trading.tracker.directory.by_symbol
 
     @property
     def checkpoint(self) -> tuple[int, int]:
@@ -128,32 +128,31 @@ class AsyncClient(_Connected):
         await self._wait(self._session.set_phase(symbol, phase))
 
     async def reset_positions(self, account: str | None = None) -> None:
-        number = -1
-        if account is not None:
-            number = await self._wait(self._session.control(Action.ACCOUNT_NUMBER, int, account))
-        await self._wait(self._session.bulk(Kind.RESET_POSITIONS, None, quantity=number + 1))
+        session = self._session
+        number = None if account is None else await self._wait(session.account_number(account))
+        await self._wait(session.reset_positions(number))
 
     async def sync(self) -> None:
         await self._wait(self._session.sync())
 
     async def reports(self, timeout: float | None = None) -> AsyncIterator[Report]:
-        ledger = self._session.ledger
-        link = self._link
-        while await link.until(lambda: link.closed or ledger.has_unread(), timeout):
-            for report in iter(ledger.next_unread, None):
+        tracker = self._session.tracker
+        connection = self._connection
+        while await connection.until(lambda: connection.closed or tracker.has_unread(), timeout):
+            for report in iter(tracker.next_unread, None):
                 yield report
-            if link.closed:
+            if connection.closed:
                 return
 
     @property
     def _session(self) -> TradingSession:
-        self._link.require_open()
+        self._connection.require_open()
         return self._trading
 
     async def _wait(self, call: Call[Result]) -> Result:
         done = asyncio.Event()
         call.on_done = done.set
-        self._link.flush()
+        self._connection.flush()
         try:
             while parts := call.parts:
                 try:
@@ -165,7 +164,9 @@ class AsyncClient(_Connected):
         finally:
             if call.parts:
                 late = f"the venue did not answer within {self.timeout:g} s"
-                self._trading.abandon(call, self._link.refusal or self._trading.farewell or late)
+                self._trading.abandon(
+                    call, self._connection.refusal or self._trading.shutdown_notice or late
+                )
         return call.result()
 
 
@@ -182,13 +183,8 @@ class AsyncFeed(_Connected):
         reconnect: float = 10.0,
     ) -> None:
         self.timeout = timeout
-        self._session = session = FeedSession(symbols, channels, levels, history)
-        self._link = AsyncLink(
-            session,
-            Dialer(address, for_feed=True),
-            max(reconnect, 1.0),
-            is_hungry=lambda: not (session.events and session.logged_in),
-        )
+        self._session = FeedSession(symbols, channels, levels, history)
+        self._connection = feed_connection(self._session, address, reconnect)
 
     @property
     def instruments(self) -> dict[str, Instrument]:
@@ -202,20 +198,22 @@ class AsyncFeed(_Connected):
     async def poll(self, timeout: float | None = 0) -> Event | None:
         events = self._session.events
         return (
-            events.popleft() if events or await self._link.until(events.__len__, timeout) else None
+            events.popleft()
+            if events or await self._connection.until(events.__len__, timeout)
+            else None
         )
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Event:
-        if self._link.closed:
+        if self._connection.closed:
             raise StopAsyncIteration
         try:
             event = await self.poll(self.timeout)
         except ExchangeError as error:
-            if self._link.closed or (
-                isinstance(error, VenueUnavailable) and self._session.farewell
+            if self._connection.closed or (
+                isinstance(error, VenueUnavailable) and self._session.shutdown_notice
             ):
                 raise StopAsyncIteration from None
             raise

@@ -1,31 +1,28 @@
 """The blocking client and feed. Each is for one thread at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Self, TypeVar, Unpack
+from typing import Any, Self, Unpack
 
-from exchange.client.calls import Call
 from exchange.client.closing import Closing
 from exchange.client.commands import Changes, Instructions
-from exchange.client.connection import Link
-from exchange.client.connector import Dialer, checked_timeout
+from exchange.client.connection import Connection, FeedConnection, TradingConnection
+from exchange.client.connector import checked_timeout
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
 from exchange.client.results import Depth, Order, Positions, Report
 from exchange.client.trading import TradingSession
-from exchange_protocol.codes import Action, Kind, Phase, Side
+from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import VenueUnavailable
 from exchange_protocol.prices import Instrument, Price
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
 
-Result = TypeVar("Result")
-
 
 class _Connected(Closing):
-    _link: Link
+    _connection: Connection[Any]
 
     def close(self) -> None:
-        self._link.close()
+        self._connection.close()
 
 
 class Client(_Connected):
@@ -34,6 +31,8 @@ class Client(_Connected):
     A call that has made no progress for `timeout` seconds raises `OutcomeUnknown` if it may have
     changed something, or else `VenueUnavailable`.
     """
+
+    _connection: TradingConnection
 
     def __init__(
         self,
@@ -48,15 +47,23 @@ class Client(_Connected):
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
         self.account = account
-        self.timeout = checked_timeout(timeout)
         self._session = TradingSession(
             account, token, cancel_on_disconnect, missed_reports, resume, on_report
         )
-        self._link = Link(self._session, Dialer(address, for_feed=False), timeout, 2**19)
+        self._connection = TradingConnection(self._session, address, timeout)
+        self._call = self._connection.call
+
+    @property
+    def timeout(self) -> float:
+        return self._connection.timeout
+
+    @timeout.setter
+    def timeout(self, seconds: float) -> None:
+        self._connection.timeout = checked_timeout(seconds)
 
     @property
     def instruments(self) -> dict[str, Instrument]:
-        return self._session.ledger.directory.by_symbol
+        return self._session.tracker.directory.by_symbol
 
     @property
     def checkpoint(self) -> tuple[int, int]:
@@ -72,77 +79,58 @@ class Client(_Connected):
         **instructions: Unpack[Instructions],
     ) -> Order:
         """Enter an order, a market order if it has no price."""
-        return self._wait(self._session.submit(symbol, side, quantity, price, instructions))
+        return self._call(self._session.submit, symbol, side, quantity, price, instructions)
 
     def cancel(self, order: Order | int, symbol: str | None = None) -> Order:
-        return self._wait(self._session.cancel(order, symbol))
+        return self._call(self._session.cancel, order, symbol)
 
     def modify(
         self, order: Order | int, symbol: str | None = None, **changes: Unpack[Changes]
     ) -> Order:
-        return self._wait(self._session.modify(order, symbol, changes))
+        return self._call(self._session.modify, order, symbol, changes)
 
     def cancel_all(self, symbol: str | None = None, side: str | Side | None = None) -> int:
         """Cancel this account's orders, and return how many there were."""
-        return self._wait(self._session.cancel_all(symbol, side))
+        return self._call(self._session.cancel_all, symbol, side)
 
     def process(self, commands: Records) -> Records:
         """Send an array of COMMAND, and return the array of REPORT that it caused this account."""
-        return self._wait(self._session.process(commands))
+        return self._call(self._session.process, commands)
 
     def order(self, order: Order | int, symbol: str | None = None) -> Order | None:
         """The order as the venue has it, or None if it is not live."""
-        return self._wait(self._session.order(order, symbol))
+        return self._call(self._session.order, order, symbol)
 
     def open_orders(self, symbol: str | None = None) -> list[Order]:
-        return self._wait(self._session.open_orders(symbol))
+        return self._call(self._session.open_orders, symbol)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
-        return self._wait(self._session.depth(symbol, levels))
+        return self._call(self._session.depth, symbol, levels)
 
     def positions(self) -> Positions:
-        return self._wait(self._session.positions())
+        return self._call(self._session.positions)
 
     def status(self) -> VenueStatus:
-        return self._wait(self._session.status())
+        return self._call(self._session.status)
 
     def set_phase(self, symbol: str | None, phase: str | Phase) -> None:
         """Change one instrument's phase, or with None that of all."""
-        self._wait(self._session.set_phase(symbol, phase))
+        self._call(self._session.set_phase, symbol, phase)
 
     def reset_positions(self, account: str | None = None) -> None:
         """Set this account's positions, cash and fees to zero, or those of the account named."""
-        number = (
-            -1
-            if account is None
-            else self._wait(self._session.control(Action.ACCOUNT_NUMBER, int, account))
-        )
-        self._wait(self._session.bulk(Kind.RESET_POSITIONS, None, quantity=number + 1))
+        number = None if account is None else self._call(self._session.account_number, account)
+        self._call(self._session.reset_positions, number)
 
     def sync(self) -> None:
         """Wait until every report of what the venue has done so far has arrived."""
-        self._wait(self._session.sync())
+        self._call(self._session.sync)
 
     def reports(self, timeout: float | None = None) -> Iterator[Report]:
         """Reports that no call has returned. It ends when none has come for `timeout` seconds."""
-        ledger = self._session.ledger
-        while self._link.run_until(ledger.has_unread, timeout):
-            yield from iter(ledger.next_unread, None)
-
-    def _wait(self, call: Call[Result]) -> Result:
-        why = f"the venue did not answer within {self.timeout:g} s"
-        self._link.renew_patience()
-        try:
-            while (parts := call.parts) and self._link.run_until(
-                lambda: call.parts != parts, self.timeout
-            ):
-                pass
-        except VenueUnavailable as error:
-            why = str(error)
-        finally:
-            if call.parts:
-                self._session.abandon(call, self._session.farewell or why)
-        return call.result()
+        tracker = self._session.tracker
+        while self._connection.run_until(tracker.has_unread, timeout):
+            yield from iter(tracker.next_unread, None)
 
 
 class Feed(_Connected):
@@ -165,7 +153,7 @@ class Feed(_Connected):
     ) -> None:
         self.timeout = timeout
         self._session = FeedSession(symbols, channels, levels, history)
-        self._link = Link(self._session, Dialer(address, for_feed=True), max(reconnect, 1.0), 2**16)
+        self._connection = FeedConnection(self._session, address, reconnect)
 
     @property
     def instruments(self) -> dict[str, Instrument]:
@@ -184,20 +172,24 @@ class Feed(_Connected):
     def poll(self, timeout: float | None = 0) -> Event | None:
         """The next event, or None if there is none within `timeout` seconds."""
         events = self._session.events
-        return events.popleft() if events or self._link.run_until(events.__len__, timeout) else None
+        return (
+            events.popleft()
+            if events or self._connection.run_until(events.__len__, timeout)
+            else None
+        )
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Event:
-        if self._link.closed:
+        if self._connection.closed:
             raise StopIteration
         if events := self._session.events:
             return events.popleft()
         try:
             event = self.poll(self.timeout)
         except VenueUnavailable:
-            if self._session.farewell:
+            if self._session.shutdown_notice:
                 raise StopIteration from None
             raise
         if event is None:

@@ -6,9 +6,13 @@ import select
 import socket
 import time
 from collections.abc import Callable
-from typing import NoReturn, Protocol
+from typing import Generic, NoReturn, Protocol, TypeVar, TypeVarTuple
 
-from exchange.client.connector import Dialer
+from exchange.client.calls import Call
+from exchange.client.closing import Closing
+from exchange.client.connector import Connector, checked_timeout
+from exchange.client.feed_session import FeedSession
+from exchange.client.trading import TradingSession
 from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
 
 SPIN_S = 200e-6  # an answer usually comes sooner than a sleeping thread could wake
@@ -16,12 +20,15 @@ SLOW_YIELD_S = 500e-6  # then the core is shared with a busy process, and sleepi
 BACK_OFF_S = 0.1
 RETRY_S = 0.05
 
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
 
-class Conversation(Protocol):
+
+class SessionLike(Protocol):
     """What `Session` and `FeedSession` have in common."""
 
     outgoing: bytearray
-    farewell: str | None
+    shutdown_notice: str | None
 
     @property
     def logged_in(self) -> bool: ...
@@ -30,35 +37,35 @@ class Conversation(Protocol):
     def receive(self, data: bytes) -> None: ...
 
 
-class Link:
-    """Gives up on a venue that has been unreachable for `patience` seconds of waiting."""
+SomeSession = TypeVar("SomeSession", bound=SessionLike)
+
+
+class Connection(Closing, Generic[SomeSession]):
+    """Gives up on a venue that has been unreachable for `timeout_s` seconds of waiting."""
 
     def __init__(
-        self, session: Conversation, dial: Dialer, patience: float, read_bytes: int
+        self, session: SomeSession, connector: Connector, timeout_s: float, read_bytes: int
     ) -> None:
         self.closed = False
-        self._session = session
-        self._dial = dial
-        self._patience = patience
+        self.session = session
+        self._connector = connector
+        self._timeout_s = timeout_s
         self._buffer = memoryview(bytearray(read_bytes))
         self._spin_from = 0.0
         self._socket: socket.socket | None = None
         self._broken_at: float | None = None
         self._is_last_try = False
         try:
-            self._connect(patience)
-            if not self.run_until(lambda: session.logged_in, patience):
+            self._connect(timeout_s)
+            if not self.run_until(lambda: session.logged_in, timeout_s):
                 raise TimeoutError
         except BaseException as error:
             self.close()
-            raise dial.failure(error) if isinstance(error, OSError) else error from None
+            raise connector.failure(error) if isinstance(error, OSError) else error from None
 
     def close(self) -> None:
         self.closed = True
         self._drop()
-
-    def renew_patience(self) -> None:
-        self._broken_at = None
 
     def fileno(self) -> int:
         return self._socket.fileno() if self._socket else -1
@@ -80,16 +87,16 @@ class Link:
         return True
 
     def _connect(self, timeout: float) -> None:
-        self._socket = self._dial(timeout)
+        self._socket = self._connector(timeout)
         self._socket.setblocking(False)
         self._poller = select.poll()
-        self._session.connect()
+        self.session.connect()
 
     def _drop(self) -> None:
         if self._socket:
             self._socket.close()
             self._socket = None
-            self._session.disconnect()
+            self.session.disconnect()
 
     def _reconnect(self) -> None:
         if self._broken_at is None:
@@ -99,17 +106,17 @@ class Link:
         else:
             time.sleep(RETRY_S)
         # The caller may have been away all this time, so never give up without a fresh try.
-        self._is_last_try = time.monotonic() - self._broken_at > self._patience
+        self._is_last_try = time.monotonic() - self._broken_at > self._timeout_s
         try:
-            self._connect(self._patience)
+            self._connect(self._timeout_s)
         except (OSError, Rejected):
             if self._is_last_try:
                 self._give_up()
 
     def _give_up(self) -> NoReturn:
         self._broken_at = None
-        lost = f"lost the venue at {self._dial.address}"
-        raise VenueUnavailable(self._session.farewell or lost) from None
+        lost = f"lost the venue at {self._connector.address}"
+        raise VenueUnavailable(self.session.shutdown_notice or lost) from None
 
     def _await_socket(self, deadline: float) -> bool:
         now, poll = time.monotonic(), self._poller.poll
@@ -124,7 +131,7 @@ class Link:
         return bool(poll(min(max(0.0, deadline - now), 1.0) * 1000))
 
     def _send(self, connection: socket.socket) -> None:
-        outgoing, poller = self._session.outgoing, self._poller
+        outgoing, poller = self.session.outgoing, self._poller
         try:
             if outgoing:
                 del outgoing[: connection.send(outgoing)]
@@ -146,7 +153,7 @@ class Link:
             except OSError:
                 size = 0
             if size:
-                self._session.receive(bytes(self._buffer[:size]))
+                self.session.receive(bytes(self._buffer[:size]))
         except BaseException as error:
             self._drop()  # the rest of what was read comes again on the next connection
             if isinstance(error, Rejected) and self._broken_at is not None:
@@ -154,5 +161,35 @@ class Link:
             raise
         if not size:
             self._drop()
-        elif self._session.logged_in:
+        elif self.session.logged_in:
             self._broken_at = None
+
+
+class TradingConnection(Connection[TradingSession]):
+    """A connection to the order port. `timeout` bounds a call that makes no progress."""
+
+    def __init__(self, session: TradingSession, address: str | None, timeout: float = 10.0) -> None:
+        self.timeout = checked_timeout(timeout)
+        super().__init__(session, Connector(address, for_feed=False), timeout, 2**19)
+
+    def call(self, start: Callable[[*Arguments], Call[Result]], *arguments: *Arguments) -> Result:
+        """Start a call with one of the session's methods, and wait for its outcome."""
+        call = start(*arguments)
+        why = f"the venue did not answer within {self.timeout:g} s"
+        self._broken_at = None
+        try:
+            while (parts := call.parts) and self.run_until(
+                lambda: call.parts != parts, self.timeout
+            ):
+                pass
+        except VenueUnavailable as error:
+            why = str(error)
+        finally:
+            if call.parts:
+                self.session.abandon(call, self.session.shutdown_notice or why)
+        return call.result()
+
+
+class FeedConnection(Connection[FeedSession]):
+    def __init__(self, session: FeedSession, address: str | None, reconnect: float = 10.0) -> None:
+        super().__init__(session, Connector(address, for_feed=True), max(reconnect, 1.0), 2**16)

@@ -13,7 +13,7 @@ from exchange_protocol.names import split_address
 from exchange_protocol.records import FRAME
 
 DEFAULT_PORT = 9000
-LONGEST_DIAL_S = 3600.0  # a socket takes no endless time-out
+LONGEST_CONNECT_S = 3600.0  # a socket takes no endless time-out
 FEED_BUFFER = 256 * 1024  # small, so that a slow reader's depth is conflated rather than stale
 
 
@@ -27,7 +27,7 @@ def checked_timeout(timeout: float) -> float:
     return timeout
 
 
-class Dialer:
+class Connector:
     """Raises OSError or VenueUnavailable when there is no connection to be had."""
 
     def __init__(self, address: str | None, for_feed: bool) -> None:
@@ -39,15 +39,15 @@ class Dialer:
         self._market: Callable[[float], socket.socket] | None = None
         if self.address.startswith("nats://"):
             require_extra()
-            from exchange.client.nats.connector import MarketDialer
+            from exchange.client.nats.connector import MarketConnector
 
-            self._market = market = MarketDialer(self.address, for_feed)
+            self._market = market = MarketConnector(self.address, for_feed)
             self.address = str(market.server)  # for messages, so without its password
         else:
             self._host, self._port = split_address(self.address, DEFAULT_PORT)
 
     def __call__(self, timeout: float) -> socket.socket:
-        timeout = min(timeout, LONGEST_DIAL_S)
+        timeout = min(timeout, LONGEST_CONNECT_S)
         if self._market:
             return self._market(timeout)
         if not self._for_feed:

@@ -58,7 +58,7 @@ class FeedSession:
         self.directory = Directory([])
         self.events: deque[events.Event] = deque()
         self.outgoing = bytearray()
-        self.farewell: str | None = None
+        self.shutdown_notice: str | None = None
         self.epoch = 0
         self.levels = 0
         self.next_trade: dict[str, int] = {}
@@ -85,11 +85,11 @@ class FeedSession:
     def receive(self, data: bytes) -> None:
         for piece in self._splitter.feed(data):
             if isinstance(piece, bytes):
-                self._read_events(piece)
+                self.read_events(piece)
             elif piece.kind == NoticeKind.WELCOME:
                 self._subscribe(piece)
             elif piece.reason == Reason.SHUTDOWN:
-                self.farewell = str(piece.error())
+                self.shutdown_notice = str(piece.error())
             elif piece.kind == NoticeKind.ERROR:
                 raise piece.error()
 
@@ -101,7 +101,7 @@ class FeedSession:
         if self.epoch not in (0, welcome.epoch):
             self.events.extend(events.Gap(*lost, 0, None) for lost in self.next_trade.items())
             self.next_trade.clear()
-        self.epoch, self.farewell = welcome.epoch, None
+        self.epoch, self.shutdown_notice = welcome.epoch, None
         named = self.directory.by_symbol if self._symbols is None else self._symbols
         wanted = [self.directory.find(symbol) for symbol in named]
         for each in wanted:
@@ -110,7 +110,7 @@ class FeedSession:
             self.outgoing += _pack_subscribe(*frame)
         self._unconfirmed = len(wanted)
 
-    def _read_events(self, data: bytes) -> None:
+    def read_events(self, data: bytes) -> None:
         listed, add, next_trade = self.directory.by_number, self.events.append, self.next_trade
         for row, fields in enumerate(_unpack_events(data)):
             kind, side, number, _, sequence, time_ns, price, quantity, _, trade_id, _ = fields

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from exchange.client.async_connection import AsyncLink
+from exchange.client.async_connection import AsyncConnection
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.calls import OrderCommand
-from exchange.client.connector import Dialer
+from exchange.client.connector import Connector
 from exchange.client.results import Report
-from exchange.client.tracker import DONE, KIND, Ledger, RawReport, decode_report
+from exchange.client.tracker import DONE, KIND, OrderTracker, RawReport, decode_report
 from exchange.client.trading import TradingSession
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import FRAME, REPORT, codec
@@ -32,7 +32,7 @@ class Run:
 
     def __init__(self, session: TradingSession, data: bytes) -> None:
         self.epoch, self.sequence = session.epoch, session.next_report  # of the next to be taken
-        self._account, self._directory = session.account, session.ledger.directory
+        self._account, self._directory = session.account, session.tracker.directory
         self._data, self._offset = data, 0
 
     def __len__(self) -> int:
@@ -55,13 +55,13 @@ class Run:
         return int(np.count_nonzero(kinds != DONE))
 
 
-class _Ledger(Ledger):
+class _SilentTracker(OrderTracker):
     """It follows orders and announces gaps, but tells of no report: those go on in their runs."""
 
     def __init__(self, on_gap: Callable[[Report], None]) -> None:
         super().__init__(Directory([]), on_gap)
 
-    def tell(self, raw: RawReport, sequence: int, account: str) -> None:
+    def notify(self, raw: RawReport, sequence: int, account: str) -> None:
         pass
 
 
@@ -81,11 +81,11 @@ class Relay(TradingSession):
         **login: Any,
     ) -> None:
         super().__init__(account, token, **login)
-        self.ledger = _Ledger(listener)
+        self.tracker = _SilentTracker(listener)
         self._listener = listener
         self._id = session_id or self._id
 
-    def _read_reports(self, data: bytes) -> None:
+    def read_reports(self, data: bytes) -> None:
         first = self.next_report
         self._listener(Run(self, data))
         self.next_report += len(data) // FRAME
@@ -93,7 +93,7 @@ class Relay(TradingSession):
             self._read_report(_unpack_report(data, row * FRAME), first + row, False)
 
     def _rows_of_interest(self, data: bytes) -> range | list[int]:
-        count, calls, followed = len(data) // FRAME, self._calls, self.ledger.orders
+        count, calls, followed = len(data) // FRAME, self._calls, self.tracker.orders
         if not (calls or followed):
             return []
         if count <= max(FEW_REPORTS, len(followed) // 16):
@@ -112,5 +112,5 @@ class RelayClient(AsyncClient):
 
     def __init__(self, address: str, relay: Relay, timeout: float = 10.0) -> None:
         super().__init__(address, relay.account or None, timeout=timeout)
-        self._trading = relay
-        self._link = AsyncLink(relay, Dialer(address, for_feed=False), timeout)
+        self.session = self._trading = relay
+        self._connection = AsyncConnection(relay, Connector(address, for_feed=False), timeout)

@@ -23,7 +23,7 @@ from exchange.client.tracker import (
     OWN,
     REQUEST,
     SYMBOL,
-    Ledger,
+    OrderTracker,
     RawReport,
     unpack_reports,
 )
@@ -38,7 +38,7 @@ SomeCall = TypeVar("SomeCall", bound=Call[Any])
 
 
 class Session:
-    """One account's conversation with a venue, over as many connections as it takes."""
+    """One account's session with a venue, over as many connections as it takes."""
 
     def __init__(
         self,
@@ -57,11 +57,11 @@ class Session:
         if len(self._token) > TOKEN_BYTES:
             raise BadInput(f"a token has at most {TOKEN_BYTES} bytes")
         self.account = account or ""
-        self.ledger = Ledger(Directory([]), on_report)
+        self.tracker = OrderTracker(Directory([]), on_report)
         self.epoch, self.next_report = resume or (0, 0)
         self.welcome = Notice(NoticeKind.WELCOME)
         self.logged_in = False
-        self.farewell: str | None = None  # why the venue said that it was stopping
+        self.shutdown_notice: str | None = None  # why the venue said that it was stopping
         self.outgoing = bytearray()
         self._flags = LoginFlag.CANCEL_ON_DISCONNECT if cancel_on_disconnect else 0
         self._flags |= 0 if missed_reports else LoginFlag.NEW_REPORTS_ONLY
@@ -105,12 +105,12 @@ class Session:
     def abandon(self, call: Call[Any], why: str) -> None:
         """Stop waiting for a call. If its outcome still comes, it is an ordinary report."""
         if isinstance(call, OrderCommand) and call.reports and not self._missed_reports:
-            self.ledger.outcome(call.reports, self.account, call.frame)
+            self.tracker.outcome(call.reports, self.account, call.frame)
         if call.sent and call.changes_state:
             advice = "the command may or may not have been applied: see open_orders()"
-            self._finish(call, OutcomeUnknown(f"{why}; {advice}"))
+            self.finish(call, OutcomeUnknown(f"{why}; {advice}"))
         else:
-            self._finish(call, VenueUnavailable(why))
+            self.finish(call, VenueUnavailable(why))
 
     def abandon_all(self, why: str) -> None:
         for call in list(self._calls.values()):
@@ -120,22 +120,22 @@ class Session:
         """Raises `Rejected` if the venue refuses the login or a frame."""
         for piece in self._splitter.feed(data):
             if isinstance(piece, bytes):
-                self._read_reports(piece)
+                self.read_reports(piece)
             elif piece.kind == NoticeKind.ANSWER:
                 query = self._calls.get(piece.request)
                 if isinstance(query, Query):
                     query.absorb(piece)
                     if not query.parts:
-                        self._finish(query)
+                        self.finish(query)
                 elif piece.missed:  # one venue of a market went down with this command in flight
                     stream = self._stream
                     call = query or (stream if stream and piece.request >= stream.tag else None)
                     if call:
                         self.abandon(call, str(piece.error()))
             elif piece.kind == NoticeKind.WELCOME:
-                self._read_welcome(piece)
+                self.read_welcome(piece)
             elif piece.reason == Reason.SHUTDOWN:
-                self.farewell = str(piece.error())
+                self.shutdown_notice = str(piece.error())
             elif piece.kind == NoticeKind.ERROR:
                 raise piece.error()
 
@@ -143,7 +143,7 @@ class Session:
         call.sent = True
         self.outgoing += call.next_frames() if isinstance(call, Stream) else call.frame
 
-    def _finish(self, call: Call[Any], error: ExchangeError | None = None) -> None:
+    def finish(self, call: Call[Any], error: ExchangeError | None = None) -> None:
         self._calls.pop(call.tag, None)
         if call is self._stream:
             self._stream = None
@@ -151,7 +151,7 @@ class Session:
         if call.on_done:
             call.on_done()
 
-    def _read_reports(self, data: bytes) -> None:
+    def read_reports(self, data: bytes) -> None:
         first = self.next_report
         batch = self._stream
         if batch is None:
@@ -163,7 +163,7 @@ class Session:
         reports = np.frombuffer(data, REPORT)
         in_batch = batch.absorb(reports)
         if in_batch is not None:
-            rows = np.flatnonzero(~in_batch | self.ledger.concerns(reports))
+            rows = np.flatnonzero(~in_batch | self.tracker.concerns(reports))
             for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
                 try:
                     self._read_report(raw, first + row, in_batch[row])
@@ -172,13 +172,13 @@ class Session:
                     self.abandon(batch, "the batch was interrupted")
                     raise
         if not batch.parts:
-            self._finish(batch)
+            self.finish(batch)
         self.top_up()
 
     def _read_report(self, raw: RawReport, sequence: int, returned: bool) -> None:
         call = self._calls.get(raw[REQUEST]) if raw[FLAGS] & OWN else None
         if not isinstance(call, Command):
-            self.ledger.hear(raw, sequence, self.account, returned)
+            self.tracker.track(raw, sequence, self.account, returned)
             return
         call.absorb(raw)
         is_subject = False
@@ -187,15 +187,15 @@ class Session:
             if is_subject:
                 call.reports.append(raw)
             if not call.parts:
-                call.value = self.ledger.outcome(call.reports, self.account, call.frame)
+                call.value = self.tracker.outcome(call.reports, self.account, call.frame)
         if not call.parts:
-            self._finish(call)
+            self.finish(call)
         if is_subject:
-            self.ledger.tell(raw, sequence, self.account)
+            self.tracker.notify(raw, sequence, self.account)
         else:
-            self.ledger.hear(raw, sequence, self.account, call.error is not None)
+            self.tracker.track(raw, sequence, self.account, call.error is not None)
 
-    def _read_welcome(self, welcome: Notice) -> None:
+    def read_welcome(self, welcome: Notice) -> None:
         directory = Directory.decode(welcome.payload)
         replaced = self.epoch not in (0, welcome.epoch)
         if replaced:
@@ -205,11 +205,11 @@ class Session:
                 self.abandon(call, "the venue restarted with another number of shards")
         if replaced or welcome.missed:
             missed = max(0, welcome.missed)
-            self.ledger.announce_gap(welcome.next_report, self.account, missed, directory)
+            self.tracker.announce_gap(welcome.next_report, self.account, missed, directory)
             self._missed_reports = True
-        self.ledger.directory = directory
+        self.tracker.directory = directory
         self.welcome, self.epoch, self.next_report = welcome, welcome.epoch, welcome.next_report
-        self.logged_in, self.farewell = True, None
+        self.logged_in, self.shutdown_notice = True, None
         if any(call.sent and call.changes_state for call in self._calls.values()):
             frame = commands.general(Kind.SYNC, None)
             barrier = self._calls[0] = Query(0, frame, welcome.shards, len, len)

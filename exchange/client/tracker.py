@@ -87,7 +87,7 @@ def _decode_fills(reports: Iterable[RawReport], instrument: Instrument) -> list[
     ]
 
 
-class Ledger:
+class OrderTracker:
     """The live orders that were entered or touched by a call, and the reports no call asked for.
 
     An order is kept as its last call returned it. What happens to it meanwhile costs little, as
@@ -103,7 +103,7 @@ class Ledger:
         self._unread: deque[Report | tuple[RawReport, int, str]] = deque()
         self._dropped = 0
 
-    def hear(self, raw: RawReport, sequence: int, account: str, returned: bool = False) -> None:
+    def track(self, raw: RawReport, sequence: int, account: str, returned: bool = False) -> None:
         """Take a report that is not about the order of the call that caused it."""
         kind, key = raw[KIND], (account, raw[SYMBOL], raw[ORDER_ID])
         if kind in _ENDING and not raw[REMAINING]:
@@ -112,14 +112,14 @@ class Ledger:
         elif kind == FILL and (key[2] <= self.plain_ids or key in self.orders):
             self._later_fills.setdefault(key, []).append(raw)
         if self._on_report:
-            self.tell(raw, sequence, account)
+            self.notify(raw, sequence, account)
         elif not returned and kind != DONE:
             if len(self._unread) >= UNREAD_REPORTS:
                 self._unread.popleft()
                 self._dropped += 1
             self._unread.append((raw, sequence, account))
 
-    def tell(self, raw: RawReport, sequence: int, account: str) -> None:
+    def notify(self, raw: RawReport, sequence: int, account: str) -> None:
         if self._on_report and raw[KIND] != DONE:
             self._on_report(decode_report(raw, sequence, account, self.directory))
 
@@ -188,7 +188,7 @@ class Ledger:
         return orders
 
     def concerns(self, reports: Records) -> Records:
-        """Which reports of a batch `hear` must see."""
+        """Which reports of a batch `track` must see."""
         if self._on_report or not (self.orders or self.plain_ids > 0):
             return np.full(len(reports), self._on_report is not None)
         ids = reports["client_order_id"]

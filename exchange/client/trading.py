@@ -6,17 +6,25 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import msgspec
+import numpy as np
 
 from exchange.client import commands
 from exchange.client.calls import Batch, BulkCommand, Call, OrderCommand, Query
 from exchange.client.commands import Changes, Instructions
-from exchange.client.results import Depth, Order, Positions, decode_depth, decode_positions
+from exchange.client.results import (
+    Depth,
+    Order,
+    Position,
+    Positions,
+    decode_depth,
+    decode_positions,
+)
 from exchange.client.session import Session
 from exchange_protocol.codes import Action, Kind, Phase, Reason, Side
 from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Instrument, Price
-from exchange_protocol.records import CONTROL, Records, codec
+from exchange_protocol.records import CONTROL, POSITION_ROW, Records, codec
 from exchange_protocol.status import VenueStatus
 
 Result = TypeVar("Result")
@@ -62,6 +70,13 @@ class TradingSession(Session):
     def set_phase(self, symbol: str | None, phase: str | Phase) -> Call[int]:
         return self.bulk(Kind.PHASE, symbol, phase=commands.phase_code(phase))
 
+    def account_number(self, account: str) -> Call[int]:
+        return self.control(Action.ACCOUNT_NUMBER, int, account)
+
+    def reset_positions(self, number: int | None) -> Call[int]:
+        """Those of the account with this number, or else the session's own."""
+        return self.bulk(Kind.RESET_POSITIONS, None, quantity=0 if number is None else number + 1)
+
     def bulk(self, kind: Kind, symbol: str | None, **fields: int) -> Call[int]:
         self._require_account()
         return self.start(BulkCommand(*self._general(kind, symbol, fields)))
@@ -88,7 +103,7 @@ class TradingSession(Session):
         )
 
     def depth(self, symbol: str, levels: int) -> Call[Depth]:
-        instrument = self.ledger.directory.find(symbol)
+        instrument = self.tracker.directory.find(symbol)
         return self._query(
             Kind.DEPTH,
             symbol,
@@ -99,9 +114,20 @@ class TradingSession(Session):
 
     def positions(self) -> Call[Positions]:
         def combine(parts: list[bytes]) -> Positions:
-            return decode_positions(b"".join(parts), self.ledger.directory)
+            return decode_positions(b"".join(parts), self.tracker.directory)
 
         return self._query(Kind.POSITIONS, None, bytes, combine)
+
+    def position(self, symbol: str) -> Call[Position]:
+        directory = self.tracker.directory
+        instrument = directory.find(symbol)
+
+        def only_this(parts: list[bytes]) -> Position:  # decoding a thousand others would be slow
+            rows = np.frombuffer(parts[0], POSITION_ROW)
+            own = rows[rows["symbol"] == instrument.number].tobytes()
+            return decode_positions(own, directory)[instrument.symbol]
+
+        return self._query(Kind.POSITIONS, symbol, bytes, only_this)
 
     def sync(self) -> Call[None]:
         return self._query(Kind.SYNC, None, bytes, lambda parts: None)
@@ -132,7 +158,7 @@ class TradingSession(Session):
 
     def _tradable(self, symbol: str) -> Instrument:
         self._require_account()
-        return self.ledger.directory.find(symbol)
+        return self.tracker.directory.find(symbol)
 
     def _name(self, order: Order | int, symbol: str | None) -> tuple[Instrument, int]:
         if isinstance(order, Order):
@@ -140,9 +166,9 @@ class TradingSession(Session):
         order_id = commands.checked_id(order)
         if symbol is not None:
             return self._tradable(symbol), order_id
-        listed = self.ledger.directory.by_number
+        listed = self.tracker.directory.by_number
         known = [
-            each for each in listed if (self.account, each.number, order_id) in self.ledger.orders
+            each for each in listed if (self.account, each.number, order_id) in self.tracker.orders
         ]
         if len(known or listed) != 1:
             message = f"this client knows no single live order {order_id}: give its symbol"
@@ -150,9 +176,9 @@ class TradingSession(Session):
         return self._tradable((known or listed)[0].symbol), order_id
 
     def _follow(self, order: Order | int, symbol: str | None) -> tuple[Instrument, int]:
-        """Name an order, and if it is new to the ledger, ask for it just ahead of the command."""
+        """Name an order, and if it is new to the tracker, ask for it just ahead of the command."""
         instrument, order_id = self._name(order, symbol)
-        if (self.account, instrument.number, order_id) not in self.ledger.orders:
+        if (self.account, instrument.number, order_id) not in self.tracker.orders:
             self.order(order_id, instrument.symbol)
         return instrument, order_id
 
@@ -162,12 +188,12 @@ class TradingSession(Session):
         return self.start(OrderCommand(tag, frame, (instrument.number, order_id)))
 
     def _orders(self, rows: bytes, follow: bool) -> list[Order]:
-        return self.ledger.decode_orders(rows, lambda number: self.account, follow)
+        return self.tracker.decode_orders(rows, lambda number: self.account, follow)
 
     def _general(
         self, kind: Kind, symbol: str | None, fields: dict[str, int]
     ) -> tuple[int, bytes, int]:
-        instrument = None if symbol is None else self.ledger.directory.find(symbol)
+        instrument = None if symbol is None else self.tracker.directory.find(symbol)
         tag = self.new_tag()
         frame = commands.general(kind, instrument, request=tag, **fields)
         return tag, frame, 1 if instrument else self.welcome.shards

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from exchange.client.blocking import Client
+from exchange.client.connection import TradingConnection
+from exchange.client.trading import TradingSession
 from exchange.load.flow import Flow, Mix, Target
 from exchange.load.result import LoadResult, latency_counts, summarize
 from exchange.load.sender import Sender
@@ -39,16 +40,16 @@ class Plan(NamedTuple):
     keep_orders: bool = False
 
 
-def _target(client: Client, instrument: Instrument) -> Target:
+def _target(client: TradingConnection, instrument: Instrument) -> Target:
     """Trade around the book if there is one, so as not to wreck it."""
-    depth = client.depth(instrument.symbol, 1)
+    depth = client.call(client.session.depth, instrument.symbol, 1)
     prices = [level.price for level in depth.bids + depth.asks]
     prices = prices or list(filter(None, [instrument.reference_price]))
     price = sum(map(instrument.to_ticks, prices)) // len(prices) if prices else USUAL_PRICE
     return Target(instrument.number, instrument.lot, price)
 
 
-def _wait(busy: list[tuple[Client, Sender]]) -> None:
+def _wait(busy: list[tuple[TradingConnection, Sender]]) -> None:
     """Until there is something to do. A sleep is too coarse for a message that is due soon."""
     wait_ms = (min(sender.next_due_ns() for _, sender in busy) - time.monotonic_ns()) / 1e6
     if wait_ms < 2:
@@ -56,9 +57,9 @@ def _wait(busy: list[tuple[Client, Sender]]) -> None:
         return
     poller = select.poll()
     for client, _ in busy:
-        client._session.top_up()
-        if (descriptor := client._link.fileno()) >= 0:
-            has_more = bool(client._session.outgoing)
+        client.session.top_up()
+        if (descriptor := client.fileno()) >= 0:
+            has_more = bool(client.session.outgoing)
             poller.register(descriptor, select.POLLIN | select.POLLOUT * has_more)
     poller.poll(int(min(wait_ms - 1, 20)))
 
@@ -85,14 +86,16 @@ def _deferred_ctrl_c() -> Iterator[list[int]]:
 
 
 def _drive(
-    pairs: list[tuple[Client, Sender]], on_progress: Callable[[int], None], ctrl_c: list[int]
+    pairs: list[tuple[TradingConnection, Sender]],
+    on_progress: Callable[[int], None],
+    ctrl_c: list[int],
 ) -> None:
     answered, answered_at, shown_at = 0, time.monotonic(), 0.0
     while busy := [(client, sender) for client, sender in pairs if sender.parts]:
         _wait(busy)
         for client, _ in busy:
-            client._session.top_up()
-            client._link.run_until(bool, 0)  # one round of sending and reading
+            client.session.top_up()
+            client.run_until(bool, 0)  # one round of sending and reading
         now, total = time.monotonic(), sum(sender.answered for _, sender in pairs)
         if total > answered or not any(sender.is_waiting for _, sender in busy):
             answered, answered_at = total, now
@@ -105,7 +108,7 @@ def _drive(
             for client, sender in pairs:
                 sender.stop_sending()
                 if not sender.parts:  # or it would go on taking the client's reports
-                    client._session._finish(sender)
+                    client.session.finish(sender)
 
 
 def run_load(
@@ -118,10 +121,12 @@ def run_load(
             for n in range(min(plan.clients, plan.messages))
         ]
         clients = [
-            stack.enter_context(Client(address, name, token=plan.token, missed_reports=False))
+            stack.enter_context(
+                TradingConnection(TradingSession(name, plan.token, missed_reports=False), address)
+            )
             for name in names
         ]
-        directory = clients[0]._session.ledger.directory
+        directory = clients[0].session.tracker.directory
         targets = [
             _target(clients[0], each)
             for each in list(map(directory.find, plan.symbols)) or directory
@@ -130,11 +135,11 @@ def run_load(
         for number, client in enumerate(clients):
             share = len(range(number, plan.messages, len(clients)))
             flow = Flow(targets, plan.mix, plan.seed, number + 1, share)
-            pairs.append((client, Sender(client._session.new_tag(share), flow, share, interval_ns)))
+            pairs.append((client, Sender(client.session.new_tag(share), flow, share, interval_ns)))
         started_at, start_ns, failure = time.time(), time.monotonic_ns(), None
         for number, (client, sender) in enumerate(pairs):
             sender.start_ns = start_ns + interval_ns * number / len(pairs)
-            client._session.start(sender)
+            client.session.start(sender)
         try:
             with _deferred_ctrl_c() as ctrl_c:
                 _drive(pairs, on_progress, ctrl_c)
@@ -146,7 +151,7 @@ def run_load(
             scope: Sequence[str | None] = plan.symbols  # another symbol's venue may be down
             for client in clients:
                 for symbol in scope or [None]:
-                    client.cancel_all(symbol)
+                    client.call(client.session.cancel_all, symbol, None)
     if ctrl_c and not failure:
         failure = Interrupted("the run was interrupted")
     totals = {

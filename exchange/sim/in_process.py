@@ -59,8 +59,8 @@ class BookMarket(Market):
         return self._book.cancel_all(side, account=self.account)
 
     def _process(self, commands: Records) -> None:
-        commands["account"] = self._book._number(self.account)
-        commands["time_ns"] = self._book._clock()
+        commands["account"] = self._book.account_number(self.account)
+        commands["time_ns"] = round(self.now * 1e9)
         self._book.process(commands)
 
     def _set_phase(self, phase: Phase) -> None:

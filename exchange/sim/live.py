@@ -5,20 +5,20 @@ import math
 import select
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
-import numpy as np
-
-from exchange.client.blocking import Client, Feed
 from exchange.client.commands import Changes, Instructions
+from exchange.client.connection import Connection, FeedConnection, TradingConnection
 from exchange.client.events import Status
-from exchange.client.results import PHASES, Depth, Order, PhaseName, Position, decode_positions
+from exchange.client.feed_session import FeedSession
+from exchange.client.results import PHASES, Depth, Order, PhaseName, Position
+from exchange.client.trading import TradingSession
 from exchange.sim.schedule import Schedule, check_seconds, checked_traders
 from exchange.sim.trader import Market, Trader
-from exchange_protocol.codes import Kind, Phase, Side
+from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
 from exchange_protocol.prices import Instrument, Price
-from exchange_protocol.records import POSITION_ROW, Records
+from exchange_protocol.records import Records
 
 LONGEST_WAIT_S = 0.1
 FIRST_STATUS_S = 10.0
@@ -26,10 +26,10 @@ FIRST_STATUS_S = 10.0
 
 class VenueMarket(Market):
     def __init__(
-        self, client: Client, instrument: Instrument, phases: dict[str, PhaseName]
+        self, client: TradingConnection, instrument: Instrument, phases: dict[str, PhaseName]
     ) -> None:
-        super().__init__(instrument, client.account or "")
-        self._client = client
+        super().__init__(instrument, client.session.account)
+        self._call, self._session = client.call, client.session
         self._symbol = instrument.symbol
         self._phases = phases
 
@@ -38,20 +38,13 @@ class VenueMarket(Market):
         return self._phases[self._symbol]
 
     def depth(self, levels: int = 10) -> Depth:
-        return self._client.depth(self._symbol, levels)
+        return self._call(self._session.depth, self._symbol, levels)
 
     def position(self) -> Position:
-        session = self._client._session
-
-        def only_this(parts: list[bytes]) -> Position:  # decoding a thousand others would be slow
-            rows = np.frombuffer(parts[0], POSITION_ROW)
-            own = rows[rows["symbol"] == self.instrument.number].tobytes()
-            return decode_positions(own, session.ledger.directory)[self._symbol]
-
-        return self._client._wait(session._query(Kind.POSITIONS, self._symbol, bytes, only_this))
+        return self._call(self._session.position, self._symbol)
 
     def open_orders(self) -> list[Order]:
-        return self._client.open_orders(self._symbol)
+        return self._call(self._session.open_orders, self._symbol)
 
     def submit(
         self,
@@ -60,27 +53,27 @@ class VenueMarket(Market):
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order:
-        return self._client.submit(self._symbol, side, quantity, price, **instructions)
+        return self._call(self._session.submit, self._symbol, side, quantity, price, instructions)
 
     def modify(self, order: Order | int, **changes: Unpack[Changes]) -> Order:
-        return self._client.modify(order, self._symbol, **changes)
+        return self._call(self._session.modify, order, self._symbol, changes)
 
     def cancel(self, order: Order | int) -> Order:
-        return self._client.cancel(order, self._symbol)
+        return self._call(self._session.cancel, order, self._symbol)
 
     def cancel_all(self, side: str | Side | None = None) -> int:
-        return self._client.cancel_all(self._symbol, side)
+        return self._call(self._session.cancel_all, self._symbol, side)
 
     def _process(self, commands: Records) -> None:
         commands["symbol"] = self.instrument.number
-        self._client.process(commands)
+        self._call(self._session.process, commands)
 
     def _set_phase(self, phase: Phase) -> None:
-        self._client.set_phase(self._symbol, phase)
+        self._call(self._session.set_phase, self._symbol, phase)
         self._phases[self._symbol] = PHASES[phase]
 
 
-class Floor(contextlib.ExitStack):
+class LiveRunner(contextlib.ExitStack):
     """One connection for each account, and a feed of the phases. Leaving it closes them."""
 
     def __init__(
@@ -90,7 +83,7 @@ class Floor(contextlib.ExitStack):
         self._address = address
         self._tokens = tokens
         self._schedule = schedule
-        self._clients: dict[str, Client] = {}
+        self._clients: dict[str, TradingConnection] = {}
         self._phases: dict[str, PhaseName] = {}
         self._started = time.monotonic()
 
@@ -103,14 +96,16 @@ class Floor(contextlib.ExitStack):
         seats: list[tuple[Trader, Market]] = []
         for symbol, trader in traders:
             client = self._client(trader.account)
-            instrument = client._session.ledger.directory.find(symbol)
+            instrument = client.session.tracker.directory.find(symbol)
             seats.append((trader, VenueMarket(client, instrument, self._phases)))
             self._schedule.add(*seats[-1])
         symbols = {market.instrument.symbol for _, market in seats}
-        self._feed = self.enter_context(Feed(self._address, symbols, "status"))
+        feed = FeedSession(symbols, "status", None)
+        self._feed = self.enter_context(FeedConnection(feed, self._address))
         while len(self._phases) < len(symbols):
-            if not self._read_status(FIRST_STATUS_S):
+            if not self._feed.run_until(feed.events.__len__, FIRST_STATUS_S):
                 raise VenueUnavailable("the feed did not say which phase the market is in")
+            self._read_phases()
         self._started = time.monotonic()
         return seats
 
@@ -124,35 +119,29 @@ class Floor(contextlib.ExitStack):
     def listen(self, seconds: float) -> None:
         """Wait, but no longer than it takes for something to arrive, and pass that on."""
         poller = select.poll()
-        links = [each._link for each in (self._feed, *self._clients.values())]
-        for link in links:
-            if link.fileno() >= 0:
-                poller.register(link.fileno(), select.POLLIN)
+        connections: list[Connection[Any]] = [self._feed, *self._clients.values()]
+        for each in connections:
+            if each.fileno() >= 0:
+                poller.register(each.fileno(), select.POLLIN)
         heard = dict(poller.poll(min(max(seconds, 0), LONGEST_WAIT_S) * 1000))
-        for link in links:
-            session = link._session
-            if link.fileno() in heard or session.outgoing or not session.logged_in:
-                link.run_until(lambda: False, 0)
-        while self._feed._session.events:
-            self._read_status(0)
+        for each in connections:
+            if each.fileno() in heard or each.session.outgoing or not each.session.logged_in:
+                each.run_until(lambda: False, 0)
+        self._read_phases()
         self._schedule.deliver(self.now)
 
-    def _read_status(self, timeout: float) -> bool:
-        event = self._feed.poll(timeout)
-        if isinstance(event, Status):
-            self._phases[event.symbol] = event.phase
-        return event is not None
+    def _read_phases(self) -> None:
+        events = self._feed.session.events
+        self._phases.update(
+            (each.symbol, each.phase) for each in events if isinstance(each, Status)
+        )
+        events.clear()
 
-    def _client(self, account: str) -> Client:
+    def _client(self, account: str) -> TradingConnection:
         if account not in self._clients:
-            client = Client(
-                self._address,
-                account,
-                token=self._tokens.get(account),
-                missed_reports=False,
-                on_report=self._schedule.inbox.append,
-            )
-            self._clients[account] = self.enter_context(client)
+            token, inbox = self._tokens.get(account), self._schedule.inbox
+            session = TradingSession(account, token, missed_reports=False, on_report=inbox.append)
+            self._clients[account] = self.enter_context(TradingConnection(session, self._address))
         return self._clients[account]
 
 
@@ -173,7 +162,7 @@ def run_live(
     if seconds is not None:
         check_seconds(seconds)
     tokens = token if isinstance(token, Mapping) else {each.account: token for each in listed}
-    with Floor(address, tokens, Schedule(seed)) as floor:
+    with LiveRunner(address, tokens, Schedule(seed)) as floor:
         seats = floor.seat((symbol, trader) for trader in listed)
         try:
             floor.run(lambda: bool(seats), math.inf if seconds is None else seconds)

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 
-from exchange.sim.live import Floor
+from exchange.sim.live import LiveRunner
 from exchange.sim.market import built_in_traders, turns_per_second
 from exchange.sim.schedule import Schedule
 from exchange.sim.takers import Opener
@@ -36,7 +36,7 @@ class Simulator:
         turns = turns_per_second(settings.simulation) * len(settings.instruments)
         schedule = Schedule(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
         tokens = {each.name: each.token for each in settings.accounts}
-        with Floor(self._address, tokens, schedule) as floor:
+        with LiveRunner(self._address, tokens, schedule) as floor:
             seats = floor.seat(
                 (instrument.symbol, trader)
                 for instrument in settings.instruments

@@ -17,13 +17,14 @@ from exchange.client import commands
 from exchange.client.blocking import Client
 from exchange.client.calls import Call
 from exchange.client.closing import Closing
+from exchange.client.connection import TradingConnection
 from exchange.client.results import Level
 from exchange.client.trading import TradingSession
 from exchange.files.config import load_settings
 from exchange_protocol.codes import Action, Kind
 from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Price
+from exchange_protocol.prices import Directory, Price
 
 Result = TypeVar("Result")
 Quotes: TypeAlias = Iterable[tuple[Price, int] | Level] | Mapping[Any, int]
@@ -64,7 +65,7 @@ class Venue(Closing):
         listed = symbols if symbols is None or isinstance(symbols, str) else list(symbols)
         self._settings = load_settings(config, symbols=listed, port=port, **settings)
         self.symbols = self._settings.symbols
-        self._admin: Client | None = None
+        self._admin: TradingConnection | None = None
         self._folder = tempfile.TemporaryDirectory(prefix="exchange-venue-")
         self._log = Path(self._folder.name, "log")
         self._last_log = ""
@@ -110,8 +111,7 @@ class Venue(Closing):
 
     def client(self, account: str = "default", **options: Any) -> Client:
         """A client with this account's token, if the settings have one."""
-        tokens = {each.name: each.token for each in self._settings.accounts}
-        return Client(self.address, account, **{"token": tokens.get(account), **options})
+        return Client(self.address, account, **{"token": self._token(account), **options})
 
     def set_book(
         self,
@@ -124,7 +124,7 @@ class Venue(Closing):
         sides = ("buy", bids), ("sell", asks)
         orders = [(side, size, price) for side, quotes in sides for price, size in _pairs(quotes)]
         with self.client(account, missed_reports=False) as client:
-            instrument = client._session.ledger.directory.find(symbol)
+            instrument = Directory(client.instruments.values()).find(symbol)
             for side, size, price in orders:  # so that a mistake leaves the old book as it was
                 instrument.to_ticks(price)
                 commands.new_order(instrument, side, size, price, {}, 0, 0)
@@ -181,6 +181,9 @@ class Venue(Closing):
             raise VenueUnavailable(f"the venue did not start: {cause or 'it gave no reason'}")
         return self.ready
 
+    def _token(self, account: str) -> str | None:
+        return next((each.token for each in self._settings.accounts if each.name == account), None)
+
     def _switch(self, action: Action, account: str, *values: int) -> None:
         check_account_name(account)
         self._control(action, account, *values)
@@ -193,5 +196,7 @@ class Venue(Closing):
             admins = [each.name for each in self._settings.accounts if each.admin]
             if self._settings.needs_tokens and not admins:
                 raise ExchangeError("that needs an account with `admin = true` in the settings")
-            self._admin = self.client([*admins, "admin"][0], missed_reports=False)
-        return self._admin._wait(start(self._admin._session))
+            name = [*admins, "admin"][0]
+            session = TradingSession(name, self._token(name), missed_reports=False)
+            self._admin = TradingConnection(session, self.address)
+        return self._admin.call(start, self._admin.session)

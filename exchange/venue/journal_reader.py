@@ -47,7 +47,7 @@ def _named(choices: Any, value: int) -> Any:
     return choices._value2member_map_.get(value, value)
 
 
-class History:
+class JournalReader:
     """Rows come by run, and within one by time. `notes` says afterwards what was not there."""
 
     def __init__(self, folder: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from exchange_protocol import records
-from gateway import mailboxes, routing
+from gateway import report_logs, routing
 from marketdata import selection, tape
 from marketdata.itch import messages
 from matcher import book as books
@@ -78,9 +78,9 @@ def _load_the_rest(itch: bool) -> None:
         _rings(records.COMMAND), _of(routing.CURSOR), _of("u1"), _of(routing.PERMIT), table
     )
     specialize(routing.route, routes, commands, 0, 0, 0, 0, 0)
-    specialize(mailboxes.post, mail, 0, _of(records.REPORT), table)
-    specialize(mailboxes.collect, _rings(records.REPORT), answers, mail, table)
-    specialize(mailboxes.take_piece, answers, 0, mail, _of(records.ANSWER_PIECE))
+    specialize(report_logs.post, mail, 0, _of(records.REPORT), table)
+    specialize(report_logs.collect, _rings(records.REPORT), answers, mail, table)
+    specialize(report_logs.take_piece, answers, 0, mail, _of(records.ANSWER_PIECE))
 
     trades, depth, wanted = (
         _archive(records.EVENT),

@@ -31,7 +31,7 @@ def assign_shards(settings: Settings) -> Settings:
     chosen = Counter(each.shard for each in settings.instruments if each.shard is not None)
     usual = min(len(settings.symbols), max(2, len(allowed_cores()) - 2), MAX_SHARDS)
     shards = settings.shards or max(usual, max(chosen, default=0) + 1)
-    if settings.retention.reports < shards:  # or one round of the gateway could lap a mailbox
+    if settings.retention.reports < shards:  # or one round of the gateway could lap a report log
         raise BadInput(f"`retention.reports` must be at least the number of shards, {shards}")
     instruments = []
     for each in settings.instruments:
@@ -125,7 +125,7 @@ def create_wiring(settings: Settings) -> Wiring:
             stats=shared_array(records.SHARD_STATS, shards),
             open_orders=shared_array("i8", shards, settings.limits.accounts),
             wants_orders=shared_array("?", 1),
-            farewell=shared_array("S512", 1),
+            shutdown_notice=shared_array("S512", 1),
             gateway_bell=gateway,
             feed_bell=feed,
             matcher_bells=matchers,

@@ -25,7 +25,7 @@ from exchange_protocol.codes import MAX_SHARDS, MAX_SYMBOLS, EventKind
 from exchange_protocol.errors import StorageError
 from exchange_protocol.records import EVENT, ORDER_ROW, REPORT
 from exchange_protocol.settings import InstrumentSettings, Settings, build_directory
-from gateway import accounts, mailboxes
+from gateway import accounts, report_logs
 from marketdata import tape
 from matcher import journal, tables
 from matcher.engine import Engine
@@ -51,7 +51,7 @@ class Archives(NamedTuple):
 
 
 def _open_archives(folder: Path, accounts: int) -> Archives:
-    mail = archive.open_archive(folder / mailboxes.FILE, REPORT, accounts)
+    mail = archive.open_archive(folder / report_logs.FILE, REPORT, accounts)
     return Archives(mail, archive.open_archive(folder / tape.FILE, EVENT, 1))
 
 
@@ -214,14 +214,14 @@ class Recovery:
     def _update_archives(self) -> Array:
         settings, old = self.settings, self._archives
         if old:
-            touched = mailboxes.scratch_for(old.mail)
+            touched = report_logs.scratch_for(old.mail)
             for shard, replayed in enumerate(self._shards):
                 for reports, prints in zip(replayed.undelivered, replayed.trades, strict=True):
                     self._reserve(old, reports, prints)
-                    mailboxes.post(old.mail, shard, reports, touched)
+                    report_logs.post(old.mail, shard, reports, touched)
                     tape.keep_trades(old.trades, prints)
         mail = self._shaped(
-            mailboxes.FILE,
+            report_logs.FILE,
             old and old.mail,
             REPORT,
             settings.retention.reports,
@@ -241,7 +241,7 @@ class Recovery:
         counts = np.bincount(reports["account"])[: len(mail.records)]
         for account in np.flatnonzero(counts).tolist():
             head = mail.logs["head"][account]
-            archive.reserve(folder / mailboxes.FILE, mail, account, head, counts[account])
+            archive.reserve(folder / report_logs.FILE, mail, account, head, counts[account])
         news = (prints["sequence"] > trades.marks["mark"][prints["symbol"]]).sum()
         archive.reserve(folder / tape.FILE, trades, 0, trades.logs["head"][0], news)
 

@@ -135,7 +135,7 @@ class Supervisor:
             self._watch(on_ready)
         finally:
             self._stopping = True
-            self._wiring.farewell[0] = (self._failure or "").encode()
+            self._wiring.shutdown_notice[0] = (self._failure or "").encode()
             for stage in (clients, [gateway], matchers, [feed]):
                 self._stop(stage)
         with contextlib.suppress(OSError, ValueError, ExchangeError):  # the next start can cope
@@ -170,9 +170,9 @@ class Supervisor:
                 self._stopping, self._parent = True, None
         for key in heard:
             if key.data and not key.data.hear():
-                self._mourn(key.data)
+                self._on_exit(key.data)
 
-    def _mourn(self, child: Child) -> None:
+    def _on_exit(self, child: Child) -> None:
         how = child.reap()
         self._failure = self._failure or child.reason_to_give_up(how)
         if not (self._stopping or self._failure):

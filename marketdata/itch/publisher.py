@@ -111,7 +111,7 @@ class ItchPublisher:
             messages.write_events(self._log, self._selected[:count])
             self._flush()
 
-    def do_chores(self) -> None:
+    def run_periodic_tasks(self) -> None:
         if time.monotonic() >= self._heartbeat_due:
             self._send(_HEADER.pack(self._session, self._next, 0))
 

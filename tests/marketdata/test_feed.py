@@ -81,7 +81,7 @@ def test_the_feed_shows_neither_reserves_nor_waiting_stops(venue):
 
 def follow(feed, builder, client):
     """Apply events until the builder has all that the venue has done."""
-    with Feed(feed._link._dial.address, builder.symbol, "orders") as fresh:
+    with Feed(feed._connection._connector.address, builder.symbol, "orders") as fresh:
         truth = first(fresh, lambda event: event.type == "snapshot")
     while builder.sequence != truth.sequence:
         builder.apply(next(feed))

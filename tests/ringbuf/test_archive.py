@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from exchange_protocol.records import REPORT
-from gateway.mailboxes import post, scratch_for
+from gateway.report_logs import post, scratch_for
 from ringbuf import archive
 
 

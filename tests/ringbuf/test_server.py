@@ -8,7 +8,7 @@ from ringbuf.server import Server
 
 
 class Quiet(Server):
-    greet = admit = read = pump = expire = drained = forget = do_chores = lambda *_: False
+    greet = admit = read = pump = expire = drained = forget = run_periodic_tasks = lambda *_: False
 
 
 def test_an_idle_server_polls_for_its_allowance_once_and_in_short_pieces(monkeypatch):

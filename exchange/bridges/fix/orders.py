@@ -5,8 +5,8 @@ from typing import Literal
 
 import msgspec
 
+from exchange.bridges.fix.messages import Field, Message
 from exchange.bridges.fix.tags import OrdStatus, Tag
-from exchange.bridges.fix.wire import Field, Message
 from exchange.client.commands import Changes, Instructions
 from exchange.client.results import Report, SideName
 from exchange_protocol.codes import MAX_QUANTITY, Reason
@@ -57,7 +57,7 @@ class MassCancel(msgspec.Struct, omit_defaults=True):
 
 
 class FixOrder(msgspec.Struct, omit_defaults=True):
-    """`id` is its client order id at the venue. With no `type`, it came by another door."""
+    """`id` is its client order id at the venue. With no `type`, it came by another interface."""
 
     symbol: str
     id: int

@@ -11,9 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from exchange.bridges.fix.store import AccountStore, Sent
-from exchange.bridges.fix.tags import DEFINED_TYPES, Fault, MsgType, Tag
-from exchange.bridges.fix.wire import (
+from exchange.bridges.fix.messages import (
     VENUE,
     VERSION,
     Field,
@@ -23,6 +21,8 @@ from exchange.bridges.fix.wire import (
     encode_fields,
     timestamp,
 )
+from exchange.bridges.fix.store import AccountStore, Sent
+from exchange.bridges.fix.tags import DEFINED_TYPES, Fault, MsgType, Tag
 
 MAX_HEARTBEAT_S = 3600
 MAX_SKEW_S = 120

@@ -9,9 +9,10 @@ import msgspec
 from nats.js.api import Header
 from nats.js.errors import NotFoundError
 
-from exchange.bridges.nats.memory import Memory
-from exchange.client.asynchronous import AsyncFeed
+from exchange.bridges.nats.state import StateFile
+from exchange.client.async_connection import feed_connection
 from exchange.client.events import Event, Gap
+from exchange.client.feed_session import FeedSession
 from exchange.client.nats.bus import Bus
 from exchange.client.nats.subjects import PREFIX, TRADE_STREAM, subject
 from exchange.client.serialize import to_json
@@ -40,18 +41,18 @@ async def ensure_stream(bus: Bus) -> bool:
         return False
 
 
-async def _bursts(feed: AsyncFeed) -> AsyncGenerator[list[Event], None]:
-    async with feed:
-        while first := await feed.poll(None):
-            waiting = feed._session.events
-            burst = [first, *waiting]
-            waiting.clear()
+async def _bursts(venue: str, feed: FeedSession) -> AsyncGenerator[list[Event], None]:
+    connection = feed_connection(feed, venue)
+    async with connection:
+        while await connection.until(feed.events.__len__, None):
+            burst = list(feed.events)
+            feed.events.clear()
             yield burst
 
 
 async def publish_quotes(bus: Bus, venue: str) -> None:
-    feed = AsyncFeed(venue, channels=("depth", "bbo", "status"))
-    async with contextlib.aclosing(_bursts(feed)) as bursts:
+    feed = FeedSession(None, ("depth", "bbo", "status"), None)
+    async with contextlib.aclosing(_bursts(venue, feed)) as bursts:
         async for burst in bursts:
             latest = {
                 (each.type, each.symbol, each.type == "status" and each.sequence): each
@@ -65,21 +66,21 @@ async def publish_quotes(bus: Bus, venue: str) -> None:
 class TradeKeeper:
     """Each message names the one before it on its subject, so none can be stored twice."""
 
-    def __init__(self, bus: Bus, venue: str, memory: Memory, symbols: list[str]) -> None:
+    def __init__(self, bus: Bus, venue: str, state: StateFile, symbols: list[str]) -> None:
         self._bus = bus
         self._venue = venue
-        self._memory = memory
+        self._state = state
         self._last = dict.fromkeys(symbols, 0)  # the stream's sequence number
 
     async def run(self) -> None:
         """Any failure ends it. The next one starts from what the stream holds."""
-        feed, stored = AsyncFeed(self._venue, channels="trades"), self._memory.stored
+        feed, stored = FeedSession(None, "trades", None), self._state.stored
         has_discarded = await ensure_stream(self._bus)
         for symbol in self._last:
             known = stored.next_trade.get(symbol, 1) if has_discarded else 1
-            feed._session.next_trade[symbol] = await self._find_place(symbol) or known
+            feed.next_trade[symbol] = await self._find_place(symbol) or known
         save_at = 0.0
-        async with contextlib.aclosing(_bursts(feed)) as bursts:
+        async with contextlib.aclosing(_bursts(self._venue, feed)) as bursts:
             async for burst in bursts:
                 by_symbol: dict[str, list[Event]] = {}
                 for event in burst:
@@ -90,7 +91,7 @@ class TradeKeeper:
                         raise outcome
                 if time.monotonic() >= save_at:
                     save_at = time.monotonic() + SAVE_S
-                    self._memory.save()
+                    self._state.save()
 
     async def _find_place(self, symbol: str) -> int | None:
         try:
@@ -101,13 +102,13 @@ class TradeKeeper:
         except msgspec.DecodeError:
             raise BadInput(f"something else has published on {last.subject}: purge it") from None
         self._last[symbol] = last.seq or 0
-        if place.epoch == self._memory.stored.epoch:
+        if place.epoch == self._state.stored.epoch:
             return place.next
         await self._store(symbol, [Gap(symbol, place.next, time.time_ns(), None)])
         return 1
 
     async def _store(self, symbol: str, events: list[Event]) -> None:
-        stored = self._memory.stored
+        stored = self._state.stored
         for start in range(0, len(events), MOST_TRADES):
             piece = events[start : start + MOST_TRADES]
             last = piece[-1]

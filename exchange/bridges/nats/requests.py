@@ -10,12 +10,13 @@ import msgspec
 from nats.aio.msg import Msg
 
 from exchange.bridges.context import Context
-from exchange.bridges.nats.desk import PAGE, Desk, Recorder
-from exchange.bridges.nats.memory import Memory
+from exchange.bridges.nats.account import PAGE, AccountClient, Recorder
+from exchange.bridges.nats.state import StateFile
 from exchange.client import commands
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.nats.bus import FAILURES, Bus, stop
 from exchange.client.nats.subjects import subject
+from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import to_json
 from exchange_protocol.codes import Kind, Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
@@ -110,29 +111,31 @@ def _error(code: str, message: object) -> dict[str, Any]:
 class Requests:
     """It stays connected to the gateway while NATS is away, and then catches up."""
 
-    def __init__(self, context: Context, memory: Memory, public: AsyncClient) -> None:
+    def __init__(self, context: Context, state: StateFile, public: AsyncClient) -> None:
         self.bus: Bus | None = None
         self._context = context
-        self._memory = memory
+        self._state = state
         self._public = public
-        self._desks: dict[str, tuple[Desk, asyncio.Task[None]]] = {}  # the longest unused first
+        self._clients: dict[
+            str, tuple[AccountClient, asyncio.Task[None]]
+        ] = {}  # the longest unused first
         self._tokens: dict[str, bytes] = {}  # that the gateway has accepted
         self._opening = asyncio.Lock()
 
     async def reopen(self) -> None:
         tokens = {each.name: each.token for each in self._context.settings.accounts}
-        for account in self._memory.stored.accounts:
+        for account in self._state.stored.accounts:
             with contextlib.suppress(ExchangeError):
-                await self._desk(account, tokens.get(account))
+                await self._client(account, tokens.get(account))
 
     def attach(self, bus: Bus | None) -> None:
         self.bus = bus
-        for desk, _ in self._desks.values():
-            desk.session.news.set()
+        for client, _ in self._clients.values():
+            client.session.news.set()
 
     async def close(self) -> None:
-        for account in list(self._desks):
-            await self._close_desk(account)
+        for account in list(self._clients):
+            await self._close_client(account)
 
     async def serve(self, bus: Bus, symbol: str, message: Msg) -> None:
         try:
@@ -155,64 +158,66 @@ class Requests:
     async def _act(self, symbol: str, request: _Request) -> dict[str, Any]:
         if isinstance(request, Depth):
             return {"depth": await self._public.depth(symbol, request.levels)}
-        desk = await self._desk(request.account, request.token)
-        session = desk.session
+        client = await self._client(request.account, request.token)
+        session = client.session
         if isinstance(request, _Command):
             digest = hashlib.sha256(f"{symbol} {request.id}".encode()).digest()
             tag = int.from_bytes(digest[:8]) | 2**63  # above any tag of a native client
-            instrument = session.ledger.directory.find(symbol)
-            reports = await desk.apply(tag, request.age, lambda: _frame(request, instrument, tag))
+            instrument = session.tracker.directory.find(symbol)
+            reports = await client.apply(tag, request.age, lambda: _frame(request, instrument, tag))
             if reports and reports[0].type == "rejected" and reports[0].reason:
                 raise Rejected(reports[0].reason)
             return {"reports": reports[:PAGE], "more": len(reports) > PAGE}
         if isinstance(request, Orders):
-            return {"orders": await desk.wait(session.open_orders(symbol))}
+            return {"orders": await client.wait(session.open_orders(symbol))}
         if isinstance(request, Position):
-            return {"position": (await desk.wait(session.positions()))[symbol]}
+            return {"position": (await client.wait(session.positions()))[symbol]}
         assert isinstance(request, Reports)
-        await desk.wait(session.sync())
-        return self._page(desk, request.first or session.next_report)
+        await client.wait(session.sync())
+        return self._page(client, request.first or session.next_report)
 
-    def _page(self, desk: Desk, first: int) -> dict[str, Any]:
-        return {"venue": self._memory.stored.venue, **desk.page(first)}
+    def _page(self, client: AccountClient, first: int) -> dict[str, Any]:
+        return {"venue": self._state.stored.venue, **client.page(first)}
 
-    async def _desk(self, account: str, token: str | None) -> Desk:
+    async def _client(self, account: str, token: str | None) -> AccountClient:
         async with self._opening:
             given, known = (token or "").encode(), self._tokens.get(account)
             if known is None or not hmac.compare_digest(known, given):
-                async with AsyncClient(self._context.venue, account, token=token) as client:
-                    welcome = client._trading.welcome
-                if account not in self._desks:
-                    await self._open_desk(account, token, welcome.epoch, welcome.next_report)
+                async with RelayClient(self._context.venue, Relay(account, token)) as probe:
+                    welcome = probe.session.welcome
+                if account not in self._clients:
+                    await self._open_client(account, token, welcome.epoch, welcome.next_report)
                 self._tokens[account] = given
-            self._desks[account] = self._desks.pop(account)
-            return self._desks[account][0]
+            self._clients[account] = self._clients.pop(account)
+            return self._clients[account][0]
 
-    async def _open_desk(self, account: str, token: str | None, epoch: int, unsent: int) -> None:
+    async def _open_client(self, account: str, token: str | None, epoch: int, unsent: int) -> None:
         session = Recorder(account, token, epoch, self._context.settings.retention.reports)
-        desk = Desk(self._context.venue, session, unsent, self._memory.stored.epoch_from_ns)
-        await desk.link.open()
-        self._desks[account] = desk, asyncio.create_task(self._publish(desk))
-        if len(self._desks) > MOST_ACCOUNTS:
-            await self._close_desk(next(iter(self._desks)))
-        if account not in (stored := self._memory.stored).accounts:
+        client = AccountClient(
+            self._context.venue, session, unsent, self._state.stored.epoch_from_ns
+        )
+        await client.connection.open()
+        self._clients[account] = client, asyncio.create_task(self._publish(client))
+        if len(self._clients) > MOST_ACCOUNTS:
+            await self._close_client(next(iter(self._clients)))
+        if account not in (stored := self._state.stored).accounts:
             stored.accounts = [*stored.accounts, account][-MOST_ACCOUNTS:]
-            self._memory.save()
+            self._state.save()
 
-    async def _close_desk(self, account: str) -> None:
-        desk, publisher = self._desks.pop(account)
+    async def _close_client(self, account: str) -> None:
+        client, publisher = self._clients.pop(account)
         self._tokens.pop(account, None)
         await stop(publisher)
-        await desk.link.close()
+        await client.connection.close()
 
-    async def _publish(self, desk: Desk) -> None:
-        session, name = desk.session, subject("reports", desk.session.account)
+    async def _publish(self, client: AccountClient) -> None:
+        session, name = client.session, subject("reports", client.session.account)
         while True:
             session.news.clear()
             with contextlib.suppress(*FAILURES):
-                while self.bus and desk.published < session.next_report:
-                    page = self._page(desk, desk.published)
+                while self.bus and client.published < session.next_report:
+                    page = self._page(client, client.published)
                     await self.bus.client.publish(name, to_json(page))
-                    desk.published = page["next"]
+                    client.published = page["next"]
                     await asyncio.sleep(0)
             await session.news.wait()

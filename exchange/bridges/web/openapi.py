@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
+from exchange.bridges.web.encoding import WIDE, Failure
 from exchange.bridges.web.routes import ROUTES, Route
-from exchange.bridges.web.shapes import NewOrder, OrderChanges
-from exchange.bridges.web.wire import WIDE, Failure
+from exchange.bridges.web.schemas import NewOrder, OrderChanges
 from exchange_protocol.codes import Reason
 
 _REFERENCE = "#/components/schemas/{name}"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import asdict, replace
 
-from exchange.bridges.web import shapes
-from exchange.bridges.web.wire import whole_number
+from exchange.bridges.web import schemas
+from exchange.bridges.web.encoding import whole_number
 from exchange.client.asynchronous import AsyncClient, AsyncFeed
 from exchange.client.events import Status, Trade
 from exchange.client.results import Depth, Order
@@ -20,7 +20,7 @@ HEALTH_S = 2.0
 FEED_S = 10.0
 
 
-class Ask(NamedTuple):
+class ApiRequest(NamedTuple):
     """A request that has been checked. `client` is logged in if the route needs an account."""
 
     client: AsyncClient
@@ -42,14 +42,14 @@ class Ask(NamedTuple):
 class Route(NamedTuple):
     method: str
     path: str
-    handler: Callable[[Ask], Awaitable[Any]]
+    handler: Callable[[ApiRequest], Awaitable[Any]]
     needs_account: bool
-    query: type[shapes.Strict]
-    body: type[shapes.Strict] | None
+    query: type[schemas.Strict]
+    body: type[schemas.Strict] | None
     status: int
 
 
-Handler = TypeVar("Handler", bound=Callable[[Ask], Awaitable[Any]])
+Handler = TypeVar("Handler", bound=Callable[[ApiRequest], Awaitable[Any]])
 ROUTES: list[Route] = []
 
 
@@ -58,8 +58,8 @@ def _route(
     path: str,
     *,
     public: bool = False,
-    query: type[shapes.Strict] = shapes.Strict,
-    body: type[shapes.Strict] | None = None,
+    query: type[schemas.Strict] = schemas.Strict,
+    body: type[schemas.Strict] | None = None,
     status: int = 200,
 ) -> Callable[[Handler], Handler]:
     """The handler's name, docstring and return type go into the OpenAPI document."""
@@ -71,8 +71,8 @@ def _route(
     return register
 
 
-def _describe(each: Instrument) -> shapes.Instrument:
-    return shapes.Instrument(each.symbol, each.tick, each.lot, each.shard, each.reference_price)
+def _describe(each: Instrument) -> schemas.Instrument:
+    return schemas.Instrument(each.symbol, each.tick, each.lot, each.shard, each.reference_price)
 
 
 def _without_fills(order: Order, seen: int | None = None) -> Order:
@@ -81,137 +81,139 @@ def _without_fills(order: Order, seen: int | None = None) -> Order:
 
 
 @_route("GET", "/v1/instruments", public=True)
-async def list_instruments(ask: Ask) -> shapes.Instruments:
+async def list_instruments(request: ApiRequest) -> schemas.Instruments:
     """Every instrument."""
-    return shapes.Instruments(list(map(_describe, ask.directory)))
+    return schemas.Instruments(list(map(_describe, request.directory)))
 
 
 @_route("GET", "/v1/instruments/{symbol}", public=True)
-async def get_instrument(ask: Ask) -> shapes.Instrument:
+async def get_instrument(request: ApiRequest) -> schemas.Instrument:
     """One instrument."""
-    return _describe(ask.directory.find(ask.symbol))
+    return _describe(request.directory.find(request.symbol))
 
 
-@_route("GET", "/v1/depth/{symbol}", public=True, query=shapes.DepthQuery)
-async def get_depth(ask: Ask) -> Depth:
+@_route("GET", "/v1/depth/{symbol}", public=True, query=schemas.DepthQuery)
+async def get_depth(request: ApiRequest) -> Depth:
     """The best levels of each side, as [price, quantity, orders]."""
-    return await ask.client.depth(ask.symbol, ask.query.levels)
+    return await request.client.depth(request.symbol, request.query.levels)
 
 
-@_route("GET", "/v1/trades/{symbol}", public=True, query=shapes.TradesQuery)
-async def list_trades(ask: Ask) -> shapes.Trades:
+@_route("GET", "/v1/trades/{symbol}", public=True, query=schemas.TradesQuery)
+async def list_trades(request: ApiRequest) -> schemas.Trades:
     """The latest trades that the venue still retains."""
-    symbol, trades = ask.symbol, []
-    async with AsyncFeed(ask.venue, [symbol], "trades", history=ask.query.limit) as feed:
+    symbol, trades = request.symbol, []
+    async with AsyncFeed(request.venue, [symbol], "trades", history=request.query.limit) as feed:
         while (event := await feed.poll()) and event.sequence <= feed.trades_so_far[symbol]:
             if isinstance(event, Trade):
                 trades.append(event)
-    return shapes.Trades(trades)
+    return schemas.Trades(trades)
 
 
-@_route("POST", "/v1/orders", body=shapes.NewOrder, status=201)
-async def place_order(ask: Ask) -> Order:
+@_route("POST", "/v1/orders", body=schemas.NewOrder, status=201)
+async def place_order(request: ApiRequest) -> Order:
     """Place an order. The answer has the fills that it made at once."""
-    fields = asdict(ask.body)
+    fields = asdict(request.body)
     if fields["client_order_id"] is not None:
         fields["client_order_id"] = whole_number(fields["client_order_id"], "client_order_id")
-    return await ask.client.submit(**fields)
+    return await request.client.submit(**fields)
 
 
-@_route("GET", "/v1/orders", query=shapes.OrdersQuery)
-async def list_orders(ask: Ask) -> shapes.Orders:
+@_route("GET", "/v1/orders", query=schemas.OrdersQuery)
+async def list_orders(request: ApiRequest) -> schemas.Orders:
     """The account's live orders."""
-    orders = await ask.client.open_orders(ask.query.symbol)
-    page = orders[ask.query.offset :][: ask.query.limit]
-    return shapes.Orders(list(map(_without_fills, page)), len(orders))
+    orders = await request.client.open_orders(request.query.symbol)
+    page = orders[request.query.offset :][: request.query.limit]
+    return schemas.Orders(list(map(_without_fills, page)), len(orders))
 
 
-@_route("DELETE", "/v1/orders", query=shapes.CancelQuery)
-async def cancel_orders(ask: Ask) -> shapes.Canceled:
+@_route("DELETE", "/v1/orders", query=schemas.CancelQuery)
+async def cancel_orders(request: ApiRequest) -> schemas.Canceled:
     """Cancel all of the account's orders, or those in one symbol or on one side."""
-    return shapes.Canceled(await ask.client.cancel_all(ask.query.symbol, ask.query.side))
+    return schemas.Canceled(
+        await request.client.cancel_all(request.query.symbol, request.query.side)
+    )
 
 
 @_route("GET", "/v1/orders/{symbol}/{id}")
-async def get_order(ask: Ask) -> Order:
+async def get_order(request: ApiRequest) -> Order:
     """One live order."""
-    order = await ask.client.order(*ask.order)
+    order = await request.client.order(*request.order)
     if order is None:
         raise Rejected(Reason.UNKNOWN_ORDER)
     return _without_fills(order)
 
 
-@_route("PATCH", "/v1/orders/{symbol}/{id}", body=shapes.OrderChanges)
-async def modify_order(ask: Ask) -> Order:
+@_route("PATCH", "/v1/orders/{symbol}/{id}", body=schemas.OrderChanges)
+async def modify_order(request: ApiRequest) -> Order:
     """Modify an order. The answer has the fills that it made meanwhile."""
-    before = await ask.client.order(*ask.order)
-    order = await ask.client.modify(*ask.order, **asdict(ask.body))
+    before = await request.client.order(*request.order)
+    order = await request.client.modify(*request.order, **asdict(request.body))
     return _without_fills(order, len(before.fills) if before else 0)
 
 
 @_route("DELETE", "/v1/orders/{symbol}/{id}")
-async def cancel_order(ask: Ask) -> Order:
+async def cancel_order(request: ApiRequest) -> Order:
     """Cancel an order."""
-    return _without_fills(await ask.client.cancel(*ask.order))
+    return _without_fills(await request.client.cancel(*request.order))
 
 
 @_route("GET", "/v1/positions")
-async def list_positions(ask: Ask) -> shapes.Positions:
+async def list_positions(request: ApiRequest) -> schemas.Positions:
     """The account's position in each symbol that it has traded."""
-    return shapes.Positions(list((await ask.client.positions()).values()))
+    return schemas.Positions(list((await request.client.positions()).values()))
 
 
 @_route("DELETE", "/v1/positions", status=204)
-async def reset_positions(ask: Ask) -> None:
+async def reset_positions(request: ApiRequest) -> None:
     """Set the account's positions to zero. For admins."""
-    await ask.client.reset_positions()
+    await request.client.reset_positions()
 
 
 @_route("GET", "/v1/phases", public=True)
-async def list_phases(ask: Ask) -> shapes.Phases:
+async def list_phases(request: ApiRequest) -> schemas.Phases:
     """Every instrument's phase, and in an auction its indicative price."""
-    symbols = [ask.symbol] if ask.path else list(ask.directory.by_symbol)
+    symbols = [request.symbol] if request.path else list(request.directory.by_symbol)
     found: dict[str, Status] = {}
-    async with AsyncFeed(ask.venue, symbols, "status") as feed:
+    async with AsyncFeed(request.venue, symbols, "status") as feed:
         while len(found) < len(symbols):
             event = await feed.poll(FEED_S)
             if event is None:
                 raise VenueUnavailable(f"the feed did not answer within {FEED_S:g} s")
             if isinstance(event, Status):
                 found[event.symbol] = event
-    return shapes.Phases([found[symbol] for symbol in symbols])
+    return schemas.Phases([found[symbol] for symbol in symbols])
 
 
-@_route("PUT", "/v1/phases", body=shapes.NewPhase, status=204)
-async def set_phases(ask: Ask) -> None:
+@_route("PUT", "/v1/phases", body=schemas.NewPhase, status=204)
+async def set_phases(request: ApiRequest) -> None:
     """Set every instrument's phase. For admins."""
-    await ask.client.set_phase(None, ask.body.phase)
+    await request.client.set_phase(None, request.body.phase)
 
 
 @_route("GET", "/v1/phases/{symbol}", public=True)
-async def get_phase(ask: Ask) -> Status:
+async def get_phase(request: ApiRequest) -> Status:
     """One instrument's phase, and in an auction its indicative price."""
-    return (await list_phases(ask)).phases[0]
+    return (await list_phases(request)).phases[0]
 
 
-@_route("PUT", "/v1/phases/{symbol}", body=shapes.NewPhase, status=204)
-async def set_phase(ask: Ask) -> None:
+@_route("PUT", "/v1/phases/{symbol}", body=schemas.NewPhase, status=204)
+async def set_phase(request: ApiRequest) -> None:
     """Set one instrument's phase. For admins."""
-    await ask.client.set_phase(ask.symbol, ask.body.phase)
+    await request.client.set_phase(request.symbol, request.body.phase)
 
 
 @_route("GET", "/v1/status", public=True)
-async def get_status(ask: Ask) -> VenueStatus:
+async def get_status(request: ApiRequest) -> VenueStatus:
     """Each shard's counters, latency and ring fill."""
-    return await ask.client.status()
+    return await request.client.status()
 
 
 @_route("GET", "/healthz", public=True)
-async def get_health(ask: Ask) -> shapes.Health:
+async def get_health(request: ApiRequest) -> schemas.Health:
     """Whether a message passes through the gateway and every matcher."""
     try:
         async with asyncio.timeout(HEALTH_S):
-            await ask.client.sync()
+            await request.client.sync()
     except TimeoutError:
         raise VenueUnavailable(f"the matchers did not answer within {HEALTH_S:g} s") from None
-    return shapes.Health("ok")
+    return schemas.Health("ok")

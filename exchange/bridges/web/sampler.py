@@ -105,7 +105,7 @@ class Sampler(FeedSession):
         self._waiting.clear()
         super().disconnect()
 
-    def _read_events(self, data: bytes) -> None:
+    def read_events(self, data: bytes) -> None:
         self._waiting += data
         if not self.logged_in and (EventKind.SUBSCRIBED in data[::FRAME] or self.is_full()):
             self._digest()
@@ -126,4 +126,4 @@ class Sampler(FeedSession):
             _thin_tape(records, tape, keep)
         for kind in (_DEPTH, EventKind.BBO, EventKind.STATUS):
             _thin_state(records, kind, keep)
-        super()._read_events(records.compress(keep).tobytes())
+        super().read_events(records.compress(keep).tobytes())

@@ -10,10 +10,10 @@ from msgspec import Meta
 from msgspec.structs import asdict
 
 from exchange.bridges.web.sampler import Sampler
-from exchange.bridges.web.shapes import Strict
-from exchange.client.async_connection import AsyncLink
+from exchange.bridges.web.schemas import Strict
+from exchange.client.async_connection import AsyncConnection
 from exchange.client.asynchronous import AsyncFeed
-from exchange.client.connector import Dialer
+from exchange.client.connector import Connector
 from exchange.client.events import Snapshot
 from exchange.client.feed_session import DEFAULT_CHANNELS, channel_bits
 from exchange.client.relay import Run
@@ -37,7 +37,7 @@ class Subscribe(Strict, tag_field="op", tag="subscribe"):
     interval_ms: Annotated[int, Meta(ge=20, le=60_000)] | None = None
 
 
-class Pacer:
+class Throttle:
     """An allowance, so that a flood leaves the loop free for orders.
 
     All market data shares one. Each socket's reports have their own, so no account delays another.
@@ -72,7 +72,9 @@ async def _every_event(venue: str, wanted: Subscribe) -> AsyncGenerator[Any, Non
 
 async def _samples(venue: str, wanted: Subscribe, interval_s: float) -> AsyncGenerator[Any, None]:
     sampler = Sampler(wanted.symbols, list(wanted.channels), wanted.levels, wanted.history)
-    link = AsyncLink(sampler, Dialer(venue, True), PATIENCE_S, lambda: not sampler.is_full())
+    link = AsyncConnection(
+        sampler, Connector(venue, True), PATIENCE_S, lambda: not sampler.is_full()
+    )
     try:
         await link.open()
         yield None

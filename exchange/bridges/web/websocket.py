@@ -10,9 +10,9 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from msgspec import Meta
 
 from exchange.bridges.context import Context
-from exchange.bridges.web import streams, wire
-from exchange.bridges.web.shapes import Strict
-from exchange.bridges.web.streams import Pacer, Reports, Subscribe
+from exchange.bridges.web import encoding, streams
+from exchange.bridges.web.schemas import Strict
+from exchange.bridges.web.streams import Reports, Subscribe, Throttle
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.relay import Relay, RelayClient
 from exchange_protocol.codes import Reason
@@ -47,11 +47,11 @@ class Unsubscribe(Strict, tag_field="op", tag="unsubscribe"):
 Request = Login | Subscribe | Unsubscribe
 
 
-class Conversation:
-    def __init__(self, context: Context, pacer: Pacer, request: web.Request) -> None:
+class WebSocketSession:
+    def __init__(self, context: Context, throttle: Throttle, request: web.Request) -> None:
         self._venue = context.venue
         self._limits = context.settings.limits
-        self._pacer = pacer
+        self._throttle = throttle
         self._request = request
         self._socket = web.WebSocketResponse(
             heartbeat=HEARTBEAT_S, max_msg_size=MESSAGE_BYTES, compress=False, timeout=CLOSE_S
@@ -101,7 +101,7 @@ class Conversation:
             if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                 return None
             try:
-                await self._obey(wire.decode(message.data, cast(type[Request], Request)))
+                await self._obey(encoding.decode(message.data, cast(type[Request], Request)))
             except ExchangeError as error:
                 if isinstance(error, Rejected) and error.reason == Reason.BAD_LOGIN:
                     return await self.close(WSCloseCode.POLICY_VIOLATION, error)
@@ -127,7 +127,7 @@ class Conversation:
             raise BadInput(f"this socket is logged in as {self._client.account!r}: open another")
         resume = None
         if login.resume:
-            resume = wire.whole_number(login.resume.epoch, "epoch"), login.resume.sequence + 1
+            resume = encoding.whole_number(login.resume.epoch, "epoch"), login.resume.sequence + 1
             if not 0 <= resume[0] < 2**64:
                 raise BadInput("epoch must be one that a login was answered with")
         room = int(self._limits.client_buffer_mb * MEGABYTE) // REPORT_BYTES
@@ -142,7 +142,7 @@ class Conversation:
         )
         self._client = await RelayClient(self._venue, relay).connect()
         await self._send({"type": "logged_in", "account": login.account, "epoch": relay.epoch})
-        self._start(0, self._send_all(reports.messages(), Pacer()))
+        self._start(0, self._send_all(reports.messages(), Throttle()))
 
     async def _subscribe(self, wanted: Subscribe) -> None:
         if len(self._feeds) == MOST_SUBSCRIPTIONS:
@@ -151,7 +151,7 @@ class Conversation:
         await anext(feed)
         number = next(self._numbers)
         self._feeds[number] = feed
-        self._start(number, self._send_all(feed, self._pacer))
+        self._start(number, self._send_all(feed, self._throttle))
         # This is written before the task first runs.
         await self._send({"type": "subscribed", "subscription": number})
 
@@ -174,20 +174,20 @@ class Conversation:
         if feed := self._feeds.pop(number, None):
             await feed.aclose()
 
-    async def _send_all(self, messages: AsyncGenerator[Any, None], pacer: Pacer) -> None:
+    async def _send_all(self, messages: AsyncGenerator[Any, None], throttle: Throttle) -> None:
         owed = 0
         async for message in messages:
             owed += await self._send(message)
             if owed >= streams.TURN_BYTES:
-                await pacer.pay(owed)
+                await throttle.pay(owed)
                 owed = 0
 
     async def _complain(self, error: ExchangeError) -> None:
-        await self._send({"type": "error", "error": wire.judge(error).problem})
+        await self._send({"type": "error", "error": encoding.judge(error).problem})
 
     async def _send(self, message: Any) -> int:
         """It waits while the peer's socket is full."""
-        text = wire.encode(message)
+        text = encoding.encode(message)
         if self._socket.closed or not self._socket.prepared:
             raise ConnectionResetError
         await self._socket.send_str(text.decode())

@@ -11,7 +11,7 @@ from exchange.client.nats.bus import FAILURES, Bus, Server
 from exchange.client.nats.feed_router import FeedRouter
 from exchange.client.nats.market import answers, read_market
 from exchange.client.nats.order_router import OrderRouter
-from exchange.client.nats.router import Leg, Router
+from exchange.client.nats.router import Router, Upstream
 from exchange.client.nats.subjects import subject
 from exchange.client.nats.tunnel import PIECE, Tunnel, open_tunnel
 from exchange_protocol.codes import Reason
@@ -20,7 +20,7 @@ from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
 RETRY_S = 0.1
 
 
-class MarketDialer:
+class MarketConnector:
     """The socket closes when NATS is lost. The next one goes on from where it stood."""
 
     def __init__(self, url: str, for_feed: bool) -> None:
@@ -74,8 +74,12 @@ class MarketDialer:
                 raise VenueUnavailable(f"no venue has joined {self.server}: {mend}")
             kind = FeedRouter if self._for_feed else OrderRouter
             router = self._router = kind(list(market.values()))
-        elif self._for_feed and (wanted := [leg for leg in router.legs if leg.is_wanted]):
-            asking = (answers(bus, subject("connect", leg.listing.symbols[0])) for leg in wanted)
+        elif self._for_feed and (
+            wanted := [upstream for upstream in router.upstreams if upstream.is_wanted]
+        ):
+            asking = (
+                answers(bus, subject("connect", upstream.listing.symbols[0])) for upstream in wanted
+            )
             if not any(await asyncio.gather(*asking)):
                 raise VenueUnavailable(str(wanted[0].error()))
         return router
@@ -88,16 +92,16 @@ class _Connection:
         self._bus = bus
         self._router = router
         self._for_feed = for_feed
-        self._tunnels: dict[Leg, Tunnel] = {}
-        self._wanted = {leg: asyncio.Event() for leg in router.legs}
+        self._tunnels: dict[Upstream, Tunnel] = {}
+        self._wanted = {upstream: asyncio.Event() for upstream in router.upstreams}
         self._ended = asyncio.Event()
 
     async def run(self, ours: socket.socket) -> None:
         reader, self._writer = await asyncio.open_connection(sock=ours, limit=PIECE)
         self._router.begin()
         try:
-            legs = map(self._keep_leg, self._router.legs)
-            await self._bus.run(self._ended.wait(), self._read_client(reader), *legs)
+            upstreams = map(self._keep_upstream, self._router.upstreams)
+            await self._bus.run(self._ended.wait(), self._read_client(reader), *upstreams)
         finally:
             self._writer.close()
             await self._writer.wait_closed()
@@ -110,40 +114,40 @@ class _Connection:
         router.outgoing.clear()
         if router.has_ended or router.is_stale:
             self._ended.set()
-        for leg, wanted in self._wanted.items():
-            if leg.is_wanted:
+        for upstream, wanted in self._wanted.items():
+            if upstream.is_wanted:
                 wanted.set()
-            if leg.outgoing:
-                self._tunnels[leg].send(leg.outgoing)
-                leg.outgoing.clear()
+            if upstream.outgoing:
+                self._tunnels[upstream].send(upstream.outgoing)
+                upstream.outgoing.clear()
 
     async def _read_client(self, reader: asyncio.StreamReader) -> None:
         while (data := await reader.read(4 * PIECE)) and not self._ended.is_set():
             self._router.receive(data)
             self._flush()
 
-    async def _keep_leg(self, leg: Leg) -> None:
-        await self._wanted[leg].wait()
+    async def _keep_upstream(self, upstream: Upstream) -> None:
+        await self._wanted[upstream].wait()
         while True:
-            if tunnel := await open_tunnel(self._bus, leg.listing.symbols[0], self._for_feed):
-                await self._converse(leg, tunnel)
+            if tunnel := await open_tunnel(self._bus, upstream.listing.symbols[0], self._for_feed):
+                await self._converse(upstream, tunnel)
             if self._bus.client.is_closed:
                 return
-            leg.note_failure()
+            upstream.note_failure()
             self._flush()
             await asyncio.sleep(RETRY_S)
 
-    async def _converse(self, leg: Leg, tunnel: Tunnel) -> None:
-        self._tunnels[leg] = tunnel
+    async def _converse(self, upstream: Upstream, tunnel: Tunnel) -> None:
+        self._tunnels[upstream] = tunnel
         try:
-            leg.connect()
+            upstream.connect()
             self._flush()
             while data := await tunnel.read():
-                leg.receive(data)
+                upstream.receive(data)
                 self._flush()
                 await self._writer.drain()
         finally:
             if tunnel.venue_stopped:
-                leg.last_words = Rejected(Reason.SHUTDOWN, "the venue has stopped")
-            leg.disconnect(tunnel.may_have_arrived)
+                upstream.final_notice = Rejected(Reason.SHUTDOWN, "the venue has stopped")
+            upstream.disconnect(tunnel.may_have_arrived)
             await tunnel.close()

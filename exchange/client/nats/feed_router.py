@@ -4,7 +4,7 @@ import numpy as np
 
 from exchange.client.nats.market import Listing
 from exchange.client.nats.order_upstream import editable
-from exchange.client.nats.router import Leg, Router
+from exchange.client.nats.router import Router, Upstream
 from exchange_protocol.codes import Channel, EventKind, Reason
 from exchange_protocol.frames import Login, Notice
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, Records
@@ -12,7 +12,7 @@ from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, Records
 _DEPTH_KINDS = int(EventKind.DEPTH), int(EventKind.BBO)
 
 
-class FeedLeg(Leg):
+class FeedUpstream(Upstream):
     def __init__(self, out: bytearray, listing: Listing, first_symbol: int, first_shard: int):
         super().__init__(listing, first_symbol, first_shard)
         self._out = out
@@ -70,35 +70,37 @@ class FeedLeg(Leg):
         self._out += events.tobytes()
 
 
-class FeedRouter(Router[FeedLeg]):
+class FeedRouter(Router[FeedUpstream]):
     login_bytes = FRAME
     has_started = False
 
-    def make_leg(self, listing: Listing, first_symbol: int, first_shard: int) -> FeedLeg:
-        return FeedLeg(self.outgoing, listing, first_symbol, first_shard)
+    def make_upstream(self, listing: Listing, first_symbol: int, first_shard: int) -> FeedUpstream:
+        return FeedUpstream(self.outgoing, listing, first_symbol, first_shard)
 
     def log_in(self) -> None:
         self.outgoing += self.welcome.encode()
 
     def route(self, frames: bytes) -> None:
         asked = editable(frames, SUBSCRIBE)
-        owners = self.leg_of[asked["symbol"]]
+        owners = self.upstream_of[asked["symbol"]]
         for number in np.unique(owners).tolist():
-            share, leg = asked.compress(owners == number), self.legs[number]
-            share["symbol"] -= leg.first_symbol
-            leg.subscribe(share)
+            share, upstream = asked.compress(owners == number), self.upstreams[number]
+            share["symbol"] -= upstream.first_symbol
+            upstream.subscribe(share)
 
     def review(self) -> None:
-        wanted = [leg for leg in self.legs if leg.is_wanted]
-        down = [leg for leg in wanted if leg.is_down]
+        wanted = [upstream for upstream in self.upstreams if upstream.is_wanted]
+        down = [upstream for upstream in wanted if upstream.is_down]
         if not self.has_started:
             if down:
                 return self.end(down[0].error())
-            self.has_started = bool(wanted) and not any(leg.unconfirmed.any() for leg in wanted)
+            self.has_started = bool(wanted) and not any(
+                upstream.unconfirmed.any() for upstream in wanted
+            )
         elif down and down == wanted:
-            words = down[0].last_words
+            words = down[0].final_notice
             return self.end(words if words and words.reason == Reason.SHUTDOWN else None)
-        for leg in down:
-            leg.make_up(EventKind.SUBSCRIBED, np.flatnonzero(leg.unconfirmed))
-            leg.unconfirmed[:] = False
+        for upstream in down:
+            upstream.make_up(EventKind.SUBSCRIBED, np.flatnonzero(upstream.unconfirmed))
+            upstream.unconfirmed[:] = False
         return None

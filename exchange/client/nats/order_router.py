@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from exchange.client import commands
 from exchange.client.nats.market import Listing
-from exchange.client.nats.order_upstream import OrderLeg, editable, refusals, tag_of
+from exchange.client.nats.order_upstream import OrderUpstream, editable, refusals, tag_of
 from exchange.client.nats.router import Router
 from exchange_protocol.codes import ALL_SYMBOLS, Action, Kind, NoticeKind, Reason
 from exchange_protocol.frames import Login, Notice, read_login
@@ -20,7 +20,7 @@ _BARRIER = commands.general(Kind.SYNC, None)
 _RESET_POSITIONS, _CONTROL = int(Kind.RESET_POSITIONS), int(Kind.CONTROL)
 
 
-class OrderRouter(Router[OrderLeg]):
+class OrderRouter(Router[OrderUpstream]):
     login_bytes = 2 * FRAME
 
     def __init__(self, listings: Sequence[Listing]) -> None:
@@ -30,11 +30,13 @@ class OrderRouter(Router[OrderLeg]):
         self._recent = bytearray()
         self._next_report = 1
         self._gaps: list[int] = []
-        self._controls: dict[int, tuple[int, dict[OrderLeg, bytes]]] = {}
-        self._accounts: list[dict[OrderLeg, int]] = []  # each venue numbers accounts its own way
+        self._controls: dict[int, tuple[int, dict[OrderUpstream, bytes]]] = {}
+        self._accounts: list[
+            dict[OrderUpstream, int]
+        ] = []  # each venue numbers accounts its own way
 
-    def make_leg(self, listing: Listing, first_symbol: int, first_shard: int) -> OrderLeg:
-        return OrderLeg(self, listing, first_symbol, first_shard)
+    def make_upstream(self, listing: Listing, first_symbol: int, first_shard: int) -> OrderUpstream:
+        return OrderUpstream(self, listing, first_symbol, first_shard)
 
     def begin(self) -> None:
         super().begin()
@@ -43,21 +45,21 @@ class OrderRouter(Router[OrderLeg]):
 
     def log_in(self) -> None:
         self.credentials = read_login(self.login) or Login()
-        for leg in self.legs:
-            leg.is_wanted = True
+        for upstream in self.upstreams:
+            upstream.is_wanted = True
 
     def review(self) -> None:
         if self.is_welcomed or self.has_ended:
             return
-        for leg in self.legs:
-            if leg.last_words and leg.last_words.reason != Reason.SHUTDOWN:
-                self.end(leg.last_words)
+        for upstream in self.upstreams:
+            if upstream.final_notice and upstream.final_notice.reason != Reason.SHUTDOWN:
+                self.end(upstream.final_notice)
                 return
-        if all(leg.is_ready or leg.is_down for leg in self.legs):
+        if all(upstream.is_ready or upstream.is_down for upstream in self.upstreams):
             self._greet()
 
     def _greet(self) -> None:
-        """Every leg has settled what was in flight, so the client may send the rest again."""
+        """Every upstream has settled what was in flight, so the client may send the rest again."""
         login, oldest = self.credentials, self._next_report - len(self._recent) // FRAME
         wanted = login.next_report if login.epoch == self.welcome.epoch else oldest
         start = max(wanted, oldest)
@@ -79,30 +81,33 @@ class OrderRouter(Router[OrderLeg]):
             self.is_welcomed = False
             self.end()
 
-    def answer(self, leg: OrderLeg, kind: int, answer: Notice) -> None:
+    def answer(self, upstream: OrderUpstream, kind: int, answer: Notice) -> None:
         if kind == _CONTROL:
             if answer.request not in self._controls:
                 return
             action, parts = self._controls[answer.request]
-            parts[leg] = answer.payload
+            parts[upstream] = answer.payload
             if not answer.reason:
-                if len(parts) < len(self.legs):
+                if len(parts) < len(self.upstreams):
                     return
                 answer = answer._replace(payload=self._combine(action, parts), shard=0)
             del self._controls[answer.request]
         if self.is_welcomed:
             self.outgoing += answer.encode()
 
-    def _combine(self, action: int, parts: dict[OrderLeg, bytes]) -> bytes:
+    def _combine(self, action: int, parts: dict[OrderUpstream, bytes]) -> bytes:
         if action != Action.STATUS:
-            numbers = {leg: int(part) for leg, part in parts.items()}
+            numbers = {upstream: int(part) for upstream, part in parts.items()}
             if numbers not in self._accounts:
                 self._accounts.append(numbers)
             return b"%d" % self._accounts.index(numbers)
-        found = {leg: msgspec.json.decode(parts[leg], type=VenueStatus) for leg in self.legs}
+        found = {
+            upstream: msgspec.json.decode(parts[upstream], type=VenueStatus)
+            for upstream in self.upstreams
+        }
         shards = [
-            replace(shard, shard=leg.first_shard + shard.shard)
-            for leg, status in found.items()
+            replace(shard, shard=upstream.first_shard + shard.shard)
+            for upstream, status in found.items()
             for shard in status.shards
         ]
         connections = sum(status.connections for status in found.values())
@@ -125,8 +130,8 @@ class OrderRouter(Router[OrderLeg]):
                 self.outgoing += Notice(NoticeKind.ANSWER, shard=shard).encode()
         elif frame[0] == _CONTROL:
             self._controls[tag_of(frame)] = frame[1], {}
-            for leg in self.legs:
-                leg.send(editable(frame))
+            for upstream in self.upstreams:
+                upstream.send(editable(frame))
         elif one["quantity"][0] > len(self._accounts):
             parts = self.welcome.shards if one["symbol"][0] == ALL_SYMBOLS else 1
             self.report(refusals(one.repeat(parts), Reason.BAD_COMMAND).tobytes())
@@ -134,25 +139,25 @@ class OrderRouter(Router[OrderLeg]):
             number = int(one["quantity"][0])
             self._deal(one, self._accounts[number - 1] if number else None)
 
-    def _deal(self, frames: Records, account: dict[OrderLeg, int] | None = None) -> None:
+    def _deal(self, frames: Records, account: dict[OrderUpstream, int] | None = None) -> None:
         symbols = frames["symbol"]
-        owners = self.leg_of.take(symbols, mode="clip")
-        for_all = unlisted = symbols >= len(self.leg_of)
+        owners = self.upstream_of.take(symbols, mode="clip")
+        for_all = unlisted = symbols >= len(self.upstream_of)
         if has_unlisted := unlisted.any():
             owners[unlisted] = -1
             for_all = (symbols == ALL_SYMBOLS) & (frames["kind"] > Kind.MODIFY)
             unknown = frames.compress(unlisted & ~for_all)
             self.report(refusals(unknown, Reason.UNKNOWN_SYMBOL).tobytes())
-        for number, leg in enumerate(self.legs):
+        for number, upstream in enumerate(self.upstreams):
             share = frames.compress((owners == number) | for_all)
             if not len(share):
                 continue
-            if leg.first_symbol:
+            if upstream.first_symbol:
                 own = share["symbol"] != ALL_SYMBOLS if has_unlisted else slice(None)
-                share["symbol"][own] -= leg.first_symbol
+                share["symbol"][own] -= upstream.first_symbol
             if account:
-                share["quantity"] = account[leg] + 1
-            leg.send(share)
+                share["quantity"] = account[upstream] + 1
+            upstream.send(share)
 
 
 def _rows_of_kinds(frames: bytes, *kinds: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""An account's conversation with one venue of a market.
+"""An account's session with one venue of a market.
 
 After a break it does as `Session` does: it resumes the reports, sends a SYNC, and takes a command
 that has no outcome by then to be unapplied. Symbol numbers in here are the venue's own.
@@ -11,7 +11,7 @@ import numpy as np
 
 from exchange.client import commands
 from exchange.client.nats.market import Listing
-from exchange.client.nats.router import Leg
+from exchange.client.nats.router import Upstream
 from exchange.client.tracker import LAST, OWN
 from exchange_protocol.codes import ALL_SYMBOLS, Kind, NoticeKind, Reason, ReportKind
 from exchange_protocol.frames import Login, Notice
@@ -43,7 +43,7 @@ class Owner(Protocol):
     is_welcomed: bool
 
     def report(self, reports: bytes) -> None: ...
-    def answer(self, leg: "OrderLeg", kind: int, answer: Notice) -> None: ...
+    def answer(self, upstream: "OrderUpstream", kind: int, answer: Notice) -> None: ...
     def note_gap(self, missed: int) -> None: ...
 
 
@@ -64,7 +64,7 @@ def tag_of(frame: bytes) -> int:
     return int(np.frombuffer(frame, CONTROL if frame[0] == Kind.CONTROL else COMMAND)["request"][0])
 
 
-class OrderLeg(Leg):
+class OrderUpstream(Upstream):
     def __init__(self, owner: Owner, listing: Listing, first_symbol: int, first_shard: int) -> None:
         super().__init__(listing, first_symbol, first_shard)
         self._owner = owner

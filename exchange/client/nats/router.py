@@ -1,7 +1,7 @@
 """What presents several venues to a client as one, with no I/O. It outlives each connection.
 
-A leg is the conversation with one venue. Its symbols and shards are numbered after those of the
-legs before it. A leg that breaks is resumed without disturbing the others.
+An upstream is the session with one venue. Its symbols and shards are numbered after those of the
+upstreams before it. One that breaks is resumed without disturbing the others.
 """
 
 import abc
@@ -23,7 +23,7 @@ from exchange_protocol.records import FRAME
 GRACE_S = 2.0
 
 
-class Leg(abc.ABC):
+class Upstream(abc.ABC):
     def __init__(self, listing: Listing, first_symbol: int, first_shard: int) -> None:
         self.listing = listing
         self.first_symbol = first_symbol
@@ -31,7 +31,7 @@ class Leg(abc.ABC):
         self.outgoing = bytearray()
         self.epoch = 0
         self.is_wanted = self.is_ready = self.is_down = self.has_changed = False
-        self.last_words: Rejected | None = None
+        self.final_notice: Rejected | None = None
         self._payload = listing.placed().encode()
         self._splitter = Splitter()
         self._down_from = 0.0
@@ -55,7 +55,7 @@ class Leg(abc.ABC):
         self._down_from = self._down_from and time.monotonic() + GRACE_S
 
     def connect(self) -> None:
-        self.last_words, self._splitter = None, Splitter()
+        self.final_notice, self._splitter = None, Splitter()
         self.outgoing[:] = self.login()
 
     def receive(self, data: bytes) -> None:
@@ -65,7 +65,7 @@ class Leg(abc.ABC):
             if isinstance(piece, bytes) or piece.kind == NoticeKind.ANSWER:
                 self.read(piece)
             elif piece.kind == NoticeKind.ERROR:
-                self.last_words = piece.error()
+                self.final_notice = piece.error()
             elif piece.payload != self._payload or piece.shards not in (0, self.listing.shards):
                 self.has_changed = True
             else:
@@ -83,29 +83,32 @@ class Leg(abc.ABC):
             self.give_up()
 
     def error(self) -> Rejected:
-        why = f" ({self.last_words})" if self.last_words else ""
+        why = f" ({self.final_notice})" if self.final_notice else ""
         symbols = some_of(self.listing.symbols)
         return Rejected(Reason.VENUE_DOWN, f"the venue that owns {symbols} is down{why}")
 
 
-SomeLeg = TypeVar("SomeLeg", bound=Leg)
+SomeUpstream = TypeVar("SomeUpstream", bound=Upstream)
 
 
-class Router(abc.ABC, Generic[SomeLeg]):
+class Router(abc.ABC, Generic[SomeUpstream]):
     login_bytes: int
 
     def __init__(self, listings: Sequence[Listing]) -> None:
-        self.legs: list[SomeLeg] = []
+        self.upstreams: list[SomeUpstream] = []
         self.outgoing = bytearray()  # to the client
         self.has_ended = False
         self.login = b""
         self._partial = b""
         symbols = shards = 0
         for listing in sorted(listings, key=lambda each: each.symbols[0]):
-            self.legs.append(self.make_leg(listing, symbols, shards))
+            self.upstreams.append(self.make_upstream(listing, symbols, shards))
             symbols, shards = symbols + len(listing.instruments), shards + listing.shards
-        parts = [leg.listing.placed(leg.first_symbol, leg.first_shard) for leg in self.legs]
-        self.leg_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        parts = [
+            upstream.listing.placed(upstream.first_symbol, upstream.first_shard)
+            for upstream in self.upstreams
+        ]
+        self.upstream_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         self.welcome = Notice(
             NoticeKind.WELCOME,
             Directory(each for part in parts for each in part).encode(),
@@ -115,7 +118,9 @@ class Router(abc.ABC, Generic[SomeLeg]):
         )
 
     @abc.abstractmethod
-    def make_leg(self, listing: Listing, first_symbol: int, first_shard: int) -> SomeLeg: ...
+    def make_upstream(
+        self, listing: Listing, first_symbol: int, first_shard: int
+    ) -> SomeUpstream: ...
 
     @abc.abstractmethod
     def log_in(self) -> None: ...
@@ -130,13 +135,13 @@ class Router(abc.ABC, Generic[SomeLeg]):
     @property
     def is_stale(self) -> bool:
         """A venue came back with other instruments or shards, so the numbering no longer holds."""
-        return any(leg.has_changed for leg in self.legs)
+        return any(upstream.has_changed for upstream in self.upstreams)
 
     def begin(self) -> None:
         self.outgoing.clear()
         self.has_ended, self.login, self._partial = False, b"", b""
-        for leg in self.legs:
-            leg.begin()
+        for upstream in self.upstreams:
+            upstream.begin()
 
     def receive(self, data: bytes) -> None:
         data = self._partial + data

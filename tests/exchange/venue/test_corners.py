@@ -11,7 +11,7 @@ import pytest
 from exchange import Feed, Venue
 from exchange.files.config import load_settings
 from exchange.venue import plan
-from exchange.venue.journal_reader import History
+from exchange.venue.journal_reader import JournalReader
 from exchange_protocol.errors import BadInput
 from tests.support import ROOT, environment, orders, pids, wait_for
 from tests.wire import Wire, login, subscribe
@@ -59,7 +59,7 @@ def test_a_disk_that_is_really_full_is_named_under_load_and_at_the_next_start(tm
     assert resumed == "True"
 
 
-def test_a_mailbox_must_hold_a_report_from_every_shard():
+def test_a_report_log_must_hold_a_report_from_every_shard():
     settings = load_settings(symbols="AAPL", shards=65, retention={"reports": 64})
     with pytest.raises(BadInput, match=r"retention\.reports"):
         plan.assign_shards(settings)
@@ -77,7 +77,7 @@ def test_a_subscriber_that_lags_when_the_venue_stops_is_told_of_every_trade():
             client.process(orders(1, count + 1, side=1, price=1, quantity=count))
         with Feed(venue.address, "AAPL", "status") as witness:
             os.kill(venue.pid, signal.SIGTERM)
-            wait_for(lambda: witness.poll(0.01) is None and witness._session.farewell)
+            wait_for(lambda: witness.poll(0.01) is None and witness._session.shutdown_notice)
         events = list(iter(lambda: slow.read(feed=True), None))
     assert events[-1].kind == 129
     assert sum(each.quantity for each in events[:-1]) == count  # a trade's is 1, like a gap's
@@ -94,7 +94,7 @@ def test_a_process_killed_by_a_nameless_signal_is_restarted(venue):
 
 def test_the_journal_can_be_read_while_its_venue_deletes_old_segments(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/format-1", tmp_path / "data")
-    everything, history = list(History(folder).commands()), History(folder)
+    everything, history = list(JournalReader(folder).commands()), JournalReader(folder)
     min((folder / "journal").iterdir()).unlink()
     assert 0 < len(list(history.commands())) < len(everything)
     assert "deleted" in history.notes[0]

@@ -95,9 +95,9 @@ def test_stopping_answers_what_was_taken_and_ends_the_feed():
             wire.send(b"".join(command(id=n, quantity=1) for n in range(1000)))
             assert [wire.read().kind, wire.read().id] == [128, 0]
             os.kill(venue.pid, signal.SIGTERM)
-            *reports, farewell = wire.until_closed()
+            *reports, shutdown_notice = wire.until_closed()
             assert list(feed)[-1].bids[0].orders == len(reports) + 1
-        assert farewell.payload == b"the venue has stopped"
+        assert shutdown_notice.payload == b"the venue has stopped"
 
 
 def test_a_venue_ends_with_the_program_that_started_it(tmp_path):

@@ -1,9 +1,9 @@
 """A session with a real store and a clock of the test's own, but no socket."""
 
+from exchange.bridges.fix.messages import Framer
 from exchange.bridges.fix.session import Clock, Session, read_logon
 from exchange.bridges.fix.store import AccountStore
 from exchange.bridges.fix.tags import MsgType, Tag
-from exchange.bridges.fix.wire import Framer
 from tests.exchange.bridges.fix.trader import Fields, frame, stamp, take_frame
 
 START = 1_800_000_000

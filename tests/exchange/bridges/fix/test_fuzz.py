@@ -4,8 +4,8 @@ import random
 
 import pytest
 
+from exchange.bridges.fix.messages import MAX_BODY, TooLarge
 from exchange.bridges.fix.tags import Tag
-from exchange.bridges.fix.wire import MAX_BODY, TooLarge
 from tests.exchange.bridges.fix.rig import COPY, Rig
 from tests.exchange.bridges.fix.trader import frame, wrap
 

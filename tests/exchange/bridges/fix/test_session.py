@@ -2,8 +2,8 @@ from decimal import Decimal
 
 import pytest
 
+from exchange.bridges.fix.messages import MAX_BODY, TooLarge, encode_fields
 from exchange.bridges.fix.tags import MsgType, Tag
-from exchange.bridges.fix.wire import MAX_BODY, TooLarge, encode_fields
 from tests.exchange.bridges.fix.rig import COPY, START, Rig, check
 from tests.exchange.bridges.fix.trader import frame, stamp, wrap
 

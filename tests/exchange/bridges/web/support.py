@@ -1,4 +1,4 @@
-"""A user's side of the HTTP door."""
+"""A user's side of the HTTP bridge."""
 
 import asyncio
 import contextlib

@@ -11,7 +11,7 @@ import pytest
 
 from exchange import AsyncClient, Reason, Rejected, Venue
 from exchange.bridges.context import Context
-from exchange.bridges.web import door, routes
+from exchange.bridges.web import routes, server
 from exchange.bridges.web.pool import Pool
 from exchange_protocol.names import split_address
 from tests.exchange.bridges.web.support import order, request, websocket
@@ -78,7 +78,7 @@ def test_a_full_pool_refuses_at_once(venue):
 
 
 def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeypatch):
-    """The door runs in this process, so that its patience can be cut."""
+    """The bridge runs in this process, so that its patience can be cut."""
     monkeypatch.setattr(routes, "HEALTH_S", 0.1)
     listener = socket.create_server(("127.0.0.1", 0))
     local = SimpleNamespace(http_address=f"127.0.0.1:{listener.getsockname()[1]}")
@@ -89,7 +89,7 @@ def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeyp
         return wait(client, call)
 
     async def stall():
-        async with door.web_door(Context(small._settings, small.address, None, listener, None)):
+        async with server.serve_http(Context(small._settings, small.address, None, listener, None)):
             health = await asyncio.to_thread(request, local, "GET", "/healthz")
             monkeypatch.setattr(AsyncClient, "_wait", impatient)
             body = order(client_order_id=5)

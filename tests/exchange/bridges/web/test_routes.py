@@ -119,7 +119,7 @@ def test_other_mistakes_have_their_own_status(venue):
     place(venue, client_order_id=1)
     assert place(venue, client_order_id=1).refusal == (409, "duplicate_order_id")
     assert request(venue, "GET", "/v1/nothing").refusal == (404, "not_found")
-    assert request(venue, "GET", "/static/../door.py").refusal == (404, "not_found")
+    assert request(venue, "GET", "/static/../server.py").refusal == (404, "not_found")
     assert request(venue, "GET", "/v1/depth/%ff").refusal == (404, "unknown_symbol")
     assert request(venue, "GET", "/v1/orders/AAPL/x").refusal == (400, "bad_request")
     assert request(venue, "GET", "/v1/depth/AAPL?levels=1001").refusal == (400, "bad_request")

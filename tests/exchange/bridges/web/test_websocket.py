@@ -150,9 +150,9 @@ def test_the_pacer_allows_a_burst_and_then_its_rate(monkeypatch):
         naps.append(seconds)
 
     async def flood():
-        pacer = streams.Pacer()
+        throttle = streams.Throttle()
         for _ in range(4):
-            await pacer.pay(streams.BYTES_PER_SECOND // 8)
+            await throttle.pay(streams.BYTES_PER_SECOND // 8)
 
     monkeypatch.setattr(streams, "time", SimpleNamespace(monotonic=lambda: 100.0))
     monkeypatch.setattr(streams, "asyncio", SimpleNamespace(sleep=nap))

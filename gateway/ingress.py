@@ -40,7 +40,7 @@ class Connection(Peer):
         self.may_ask = MOST_ANSWERS_DUE
 
 
-class Intake:
+class Ingress:
     """`on_other` gets each frame that is no command or query, and `on_end` a closed connection."""
 
     def __init__(

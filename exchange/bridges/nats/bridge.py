@@ -18,13 +18,13 @@ from exchange.bridges.context import Context
 from exchange.bridges.log import say
 from exchange.bridges.nats.claims import Claim
 from exchange.bridges.nats.market_data import TradeKeeper, ensure_stream, publish_quotes
-from exchange.bridges.nats.memory import Memory
 from exchange.bridges.nats.requests import Requests
-from exchange.client.asynchronous import AsyncClient
+from exchange.bridges.nats.state import StateFile
 from exchange.client.nats.bus import FAILURES, Bus, Server, stop
 from exchange.client.nats.market import Listing, answers
 from exchange.client.nats.subjects import is_inbox, subject
 from exchange.client.nats.tunnel import serve_tunnel
+from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import to_json
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.frames import Notice
@@ -41,11 +41,11 @@ Handler = Callable[[Msg], Coroutine[Any, Any, None]]
 
 
 @contextlib.asynccontextmanager
-async def nats_door(context: Context) -> AsyncIterator[None]:
+async def serve_nats(context: Context) -> AsyncIterator[None]:
     server = Server.parse(context.settings.nats or "")
     if not (is_loopback(server.host) or context.settings.needs_tokens):
         raise BadInput(f"joining {server} needs [[accounts]] with tokens in a --config file")
-    async with AsyncClient(context.venue, None, timeout=60) as public:
+    async with RelayClient(context.venue, Relay(None, None), timeout=60) as public:
         bridge = Bridge(context, server, public)
         task = None
         try:
@@ -77,13 +77,13 @@ def _listing(welcome: Notice) -> Listing:
 
 
 class Bridge:
-    def __init__(self, context: Context, server: Server, public: AsyncClient) -> None:
+    def __init__(self, context: Context, server: Server, public: RelayClient) -> None:
         self._context = context
         self._server = server
-        self._welcome = public._trading.welcome
+        self._welcome = public.session.welcome
         self._listing = _listing(self._welcome)
-        self._memory = Memory(context.folder)
-        self._requests = Requests(context, self._memory, public)
+        self._state = StateFile(context.folder)
+        self._requests = Requests(context, self._state, public)
         self._bus: Bus | None = None
         self._claim: Claim | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -91,7 +91,7 @@ class Bridge:
 
     async def start(self) -> None:
         """NATS must be there only the first time, and the symbols free only as the venue starts."""
-        stored, supervisor = self._memory.stored, psutil.Process(psutil.Process().ppid())
+        stored, supervisor = self._state.stored, psutil.Process(psutil.Process().ppid())
         run = f"{supervisor.pid} {supervisor.create_time():.0f}"
         if stored.epoch != self._welcome.epoch:
             stored.epoch_from_ns = time.time_ns() if stored.epoch else 0
@@ -104,7 +104,7 @@ class Bridge:
                 raise
             await self._leave(str(error))
         stored.run = run
-        self._memory.save()
+        self._state.save()
 
     async def stay(self) -> None:
         while True:
@@ -128,12 +128,12 @@ class Bridge:
                 await asyncio.wait_for(self._claim.release(), RELEASE_S)
         await self._leave(None)
         await self._requests.close()
-        if self._memory.stored.run:
-            self._memory.save()
+        if self._state.stored.run:
+            self._state.save()
 
     async def _join(self) -> Bus:
         bus = self._bus = Bus(self._server)
-        venue = self._memory.stored.venue
+        venue = self._state.stored.venue
         ports = *split_address(self._context.venue), self._welcome.feed_port
         try:
             await bus.connect(CONNECT_S)
@@ -174,7 +174,7 @@ class Bridge:
         said = None
         while True:
             try:
-                keeper = TradeKeeper(bus, self._context.venue, self._memory, self._listing.symbols)
+                keeper = TradeKeeper(bus, self._context.venue, self._state, self._listing.symbols)
                 await keeper.run()
             except (*FAILURES, ExchangeError) as error:
                 is_passing = isinstance(error, APIError) and error.err_code == 10071  # out of step

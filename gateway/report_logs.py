@@ -1,7 +1,7 @@
 """Each account's recent reports, in a file that outlives the gateway.
 
-Every report goes from its shard's ring to its account's mailbox, and from there to the account's
-connections. Its position in the mailbox, from 1, is its sequence number.
+Every report goes from its shard's ring to its account's log, and from there to the account's
+connections. Its position in the log, from 1, is its sequence number.
 """
 
 from pathlib import Path
@@ -15,7 +15,7 @@ from ringbuf.native import load_acquire
 from ringbuf.ring import Rings, capacity, consume, read, slot_at, waiting
 
 FILE = "reports"
-CANCEL_ON_DISCONNECT = 1  # in a mailbox's flags
+CANCEL_ON_DISCONNECT = 1  # in a log's flags
 
 _ROUND = 8192  # reports moved between two sends, at most
 _LOG_WORDS = LOG.itemsize // 8
@@ -23,44 +23,46 @@ _HEAD, _SENT = ((LOG.names or ()).index(name) for name in ("head", "sent"))
 
 
 @inline
-def _post(mail: Archive, shard: int, reports: Array, touched: Array, count: int) -> int:
+def _post(archive: Archive, shard: int, reports: Array, touched: Array, count: int) -> int:
     """Post the shard's next reports. `touched` lists accounts and their earlier heads."""
     start = 0
     while start < len(reports):
         account, end = i64(reports[u64(start)].account), start + 1
         while end < len(reports) and reports[u64(end)].account == account:
             end += 1
-        if account < len(mail.records):
+        if account < len(archive.records):
             if not touched[account, 2]:
                 touched[account, 2] = 1
-                touched[count, 0], touched[count, 1] = account, mail.logs[account].head
+                touched[count, 0], touched[count, 1] = account, archive.logs[account].head
                 count += 1
-            append(mail, account, reports[start:end], shard, mail.marks[shard].mark + end - start)
+            append(
+                archive, account, reports[start:end], shard, archive.marks[shard].mark + end - start
+            )
         else:
-            mail.marks[shard].mark += end - start
+            archive.marks[shard].mark += end - start
         start = end
     return count
 
 
 @compiled
-def post(mail: Archive, shard: int, reports: Array, touched: Array) -> None:
-    step = mail.records.shape[1]
+def post(archive: Archive, shard: int, reports: Array, touched: Array) -> None:
+    step = archive.records.shape[1]
     for start in range(0, len(reports), step):
-        for row in range(_post(mail, shard, reports[start : start + step], touched, 0)):
+        for row in range(_post(archive, shard, reports[start : start + step], touched, 0)):
             touched[touched[row, 0], 2] = 0
 
 
 @compiled
-def collect(reports: Rings, answers: Rings, mail: Archive, touched: Array) -> tuple[int, bool]:
-    """Empty the report rings into the mailboxes, but only up to where an answer belongs.
+def collect(reports: Rings, answers: Rings, archive: Archive, touched: Array) -> tuple[int, bool]:
+    """Empty the report rings into the logs, but only up to where an answer belongs.
 
     Returns how many accounts `touched` lists, and whether some answer is now due.
     """
     shards, count, answer_due = len(reports.controls), 0, False
-    share = max(1, min(_ROUND, mail.records.shape[1]) // shards)  # a mailbox must not lap a send
+    share = max(1, min(_ROUND, archive.records.shape[1]) // shards)  # a log must not lap a send
     for shard in range(shards):
         # Reading this head first makes sure that any answer published before it is seen.
-        head, tail = load_acquire(reports.controls[shard], "head"), mail.marks[shard].mark
+        head, tail = load_acquire(reports.controls[shard], "head"), archive.marks[shard].mark
         end = min(head, tail + share, (tail | (capacity(reports) - 1)) + 1)
         if waiting(answers.controls[shard]):
             after_report = slot_at(answers, shard, answers.controls[shard].tail).after_report
@@ -69,33 +71,33 @@ def collect(reports: Rings, answers: Rings, mail: Archive, touched: Array) -> tu
         if end > tail:
             start = tail & (capacity(reports) - 1)
             count = _post(
-                mail, shard, reports.slots[shard][start : start + end - tail], touched, count
+                archive, shard, reports.slots[shard][start : start + end - tail], touched, count
             )
-        if mail.marks[shard].mark != reports.controls[shard].tail:
-            consume(reports, shard, mail.marks[shard].mark)
+        if archive.marks[shard].mark != reports.controls[shard].tail:
+            consume(reports, shard, archive.marks[shard].mark)
     for row in range(count):
         touched[touched[row, 0], 2] = 0
     return count, answer_due
 
 
 @compiled
-def take_piece(answers: Rings, shard: int, mail: Archive, piece: Array) -> bool:
+def take_piece(answers: Rings, shard: int, archive: Archive, piece: Array) -> bool:
     """Move the shard's next piece of an answer to `piece`, if the reports before it are posted."""
     if not waiting(answers.controls[shard]):
         return False
     head = slot_at(answers, shard, answers.controls[shard].tail)
-    if head.after_report > mail.marks[shard].mark:
+    if head.after_report > archive.marks[shard].mark:
         return False
     read(answers, shard, piece[: 1 + head.length // FRAME])
     return True
 
 
-def scratch_for(mail: Archive) -> Array:
+def scratch_for(archive: Archive) -> Array:
     """The `touched` table that posting needs."""
-    return np.zeros((len(mail.logs), 3), np.int64)
+    return np.zeros((len(archive.logs), 3), np.int64)
 
 
-class Mailboxes:
+class ReportLogs:
     def __init__(self, folder: Path, accounts: int, reports: Rings, answers: Rings) -> None:
         self._path = folder / FILE
         self._rings = reports, answers

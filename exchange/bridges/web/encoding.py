@@ -1,4 +1,4 @@
-"""JSON as this door writes it, and the status that goes with each error."""
+"""JSON as this bridge writes it, and the status that goes with each error."""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,7 +47,7 @@ class Failure(msgspec.Struct):
 
 
 class Refusal(ExchangeError):
-    """A request that this door turns away before the venue sees it."""
+    """A request that this bridge turns away before the venue sees it."""
 
     def __init__(self, status: int, reason: str, message: str) -> None:
         super().__init__(message)

@@ -14,12 +14,12 @@ from aiohttp import WSCloseCode, web
 from aiohttp.http import HttpProcessingError
 
 from exchange.bridges.context import Context
-from exchange.bridges.web import guards, openapi, wire
-from exchange.bridges.web.entrance import Entrance
+from exchange.bridges.web import encoding, guards, openapi
+from exchange.bridges.web.admission import Admission
 from exchange.bridges.web.pool import MOST_LOGINS, Pool
-from exchange.bridges.web.routes import ROUTES, Ask, Route
-from exchange.bridges.web.streams import Pacer
-from exchange.bridges.web.websocket import Conversation
+from exchange.bridges.web.routes import ROUTES, ApiRequest, Route
+from exchange.bridges.web.streams import Throttle
+from exchange.bridges.web.websocket import WebSocketSession
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.settings import build_directory
 
@@ -45,7 +45,7 @@ def _credentials(request: web.Request) -> tuple[str, str | None]:
         return accounts[0], None
     scheme, _, token = request.headers["Authorization"].partition(" ")
     if scheme.lower() != "bearer" or token.encode(errors="replace").decode() != token:
-        raise wire.Refusal(401, "bad_login", "write the token as `Authorization: Bearer TOKEN`")
+        raise encoding.Refusal(401, "bad_login", "write the token as `Authorization: Bearer TOKEN`")
     return accounts[0], token.strip(" ")
 
 
@@ -64,17 +64,17 @@ def _is_our_fault(record: logging.LogRecord) -> bool:
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
-class Site:
+class WebServer:
     def __init__(self, context: Context) -> None:
         settings = context.settings
-        self.entrance = Entrance(settings.limits)
-        # Half, so that idle logins cannot shut the other doors out of the gateway.
+        self.admission = Admission(settings.limits)
+        # Half, so that idle logins cannot shut the other bridges out of the gateway.
         self.pool = Pool(context.venue, min(MOST_LOGINS, max(1, settings.limits.connections // 2)))
-        self.conversations: set[Conversation] = set()
+        self.websockets: set[WebSocketSession] = set()
         self._context = context
         self._directory = build_directory(settings)
         self._guard = guards.Guard(settings, context.http.getsockname()[0])
-        self._pacer = Pacer()
+        self._throttle = Throttle()
         self._responses: Counter[int] = Counter()
 
     def application(self) -> web.Application:
@@ -98,20 +98,22 @@ class Site:
         return app
 
     async def _handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        self.entrance.has_spoken(request.transport)
+        self.admission.has_spoken(request.transport)
         try:
             self._guard.check(request)
             return await handler(request)
         except ExchangeError as error:
-            return wire.failure(error)
+            return encoding.failure(error)
         except web.HTTPMethodNotAllowed as error:
             allowed = ", ".join(sorted(error.allowed_methods))
-            response = wire.failure(wire.Refusal(405, "bad_method", f"this path takes {allowed}"))
+            response = encoding.failure(
+                encoding.Refusal(405, "bad_method", f"this path takes {allowed}")
+            )
             response.headers["Allow"] = allowed
             return response
         except web.HTTPNotFound:
-            return wire.failure(
-                wire.Refusal(404, "not_found", "no such path: see /v1/openapi.json")
+            return encoding.failure(
+                encoding.Refusal(404, "not_found", "no such path: see /v1/openapi.json")
             )
 
     async def _finish(self, request: web.Request, response: web.StreamResponse) -> None:
@@ -122,18 +124,18 @@ class Site:
         query, body = _query(request, route), None
         if route.body:
             seconds = self._context.settings.limits.login_seconds
-            body = wire.decode(await guards.read_body(request, seconds), route.body)
+            body = encoding.decode(await guards.read_body(request, seconds), route.body)
         elif request.body_exists:
             raise BadInput(f"{route.method} {route.path} takes no body")
         who = _credentials(request) if route.needs_account else (None, None)
         async with self.pool.client(*who) as client:
             path = dict(request.match_info)
             result = await route.handler(
-                Ask(client, self._context.venue, self._directory, path, query, body)
+                ApiRequest(client, self._context.venue, self._directory, path, query, body)
             )
         if result is None:
             return web.Response(status=route.status)
-        response = wire.answer(result, route.status)
+        response = encoding.answer(result, route.status)
         if route.status == 201:
             response.headers["Location"] = f"{route.path}/{result.symbol}/{result.id}"
         return response
@@ -141,12 +143,12 @@ class Site:
     async def _websocket(self, request: web.Request) -> web.StreamResponse:
         if request.query:
             raise BadInput("/v1/ws takes no query: log in and subscribe with messages")
-        conversation = Conversation(self._context, self._pacer, request)
-        self.conversations.add(conversation)
+        session = WebSocketSession(self._context, self._throttle, request)
+        self.websockets.add(session)
         try:
-            return await conversation.run()
+            return await session.run()
         finally:
-            self.conversations.discard(conversation)
+            self.websockets.discard(session)
 
     async def _openapi(self, request: web.Request) -> web.Response:
         return web.Response(body=_document(), content_type="application/json")
@@ -155,7 +157,7 @@ class Site:
         from exchange.bridges.web import metrics  # most venues are never scraped
 
         async with self.pool.client() as client:
-            scrape = metrics.Scrape(await client.status(), self._responses, len(self.conversations))
+            scrape = metrics.Scrape(await client.status(), self._responses, len(self.websockets))
         return web.Response(body=scrape.render(), headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _file(self, file: Path, request: web.Request) -> web.Response:
@@ -170,8 +172,8 @@ def _document() -> bytes:
 
 
 @contextlib.asynccontextmanager
-async def web_door(context: Context) -> AsyncIterator[None]:
-    site, log = Site(context), logging.getLogger(__name__)
+async def serve_http(context: Context) -> AsyncIterator[None]:
+    site, log = WebServer(context), logging.getLogger(__name__)
     log.addFilter(_is_our_fault)
     runner = web.AppRunner(
         site.application(),
@@ -183,7 +185,7 @@ async def web_door(context: Context) -> AsyncIterator[None]:
     )
     await runner.setup()
     server = await asyncio.get_running_loop().create_server(
-        lambda: site.entrance.greet(cast(web.Server, runner.server)),
+        lambda: site.admission.greet(cast(web.Server, runner.server)),
         sock=context.http,
         backlog=1024,
     )
@@ -191,6 +193,6 @@ async def web_door(context: Context) -> AsyncIterator[None]:
         yield
     finally:
         server.close()
-        await asyncio.gather(*(each.close(WSCloseCode.GOING_AWAY) for each in site.conversations))
+        await asyncio.gather(*(each.close(WSCloseCode.GOING_AWAY) for each in site.websockets))
         await runner.cleanup()
         await site.pool.close()

@@ -5,15 +5,15 @@ from typing import cast
 
 from aiohttp import web
 
-from exchange.bridges.web import wire
+from exchange.bridges.web import encoding
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 from exchange_protocol.settings import LimitSettings
 
-FAREWELL_S = 1.0
+LINGER_S = 1.0
 
 
-class Entrance:
+class Admission:
     def __init__(self, limits: LimitSettings) -> None:
         self._limits = limits
         self._silent: dict[asyncio.BaseTransport, asyncio.TimerHandle] = {}
@@ -27,7 +27,7 @@ class Entrance:
             message = f"HTTP has its {most} connections: raise `limits.connections`"
             transport.write(_busy(Rejected(Reason.TOO_MANY_CONNECTIONS, message)))
             transport.write_eof()
-            loop.call_later(FAREWELL_S, transport.abort)  # closing now could destroy the answer
+            loop.call_later(LINGER_S, transport.abort)  # closing now could destroy the answer
             return
         handler = server()
         transport.set_protocol(handler)
@@ -46,16 +46,16 @@ class Entrance:
 
 
 class _Newcomer(asyncio.Protocol):
-    def __init__(self, entrance: Entrance, server: web.Server) -> None:
-        self._entrance = entrance
+    def __init__(self, admission: Admission, server: web.Server) -> None:
+        self._admission = admission
         self._server = server
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._entrance.admit(cast(asyncio.Transport, transport), self._server)
+        self._admission.admit(cast(asyncio.Transport, transport), self._server)
 
 
 def _busy(error: Rejected) -> bytes:
-    body = wire.encode(wire.Failure(wire.judge(error).problem))
+    body = encoding.encode(encoding.Failure(encoding.judge(error).problem))
     head = (
         "HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n"
         f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"

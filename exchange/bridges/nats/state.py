@@ -22,7 +22,7 @@ class Stored(msgspec.Struct):
     next_trade: dict[str, int] = {}  # by symbol; the stream has those before
 
 
-class Memory:
+class StateFile:
     def __init__(self, folder: Path) -> None:
         self._path = folder / FILE
         try:

@@ -6,11 +6,11 @@ one answers the oldest. That needs nothing but the store, and so holds across a 
 
 from collections.abc import Iterable
 
+from exchange.bridges.fix.messages import Field, timestamp
 from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
 from exchange.bridges.fix.session import Session
 from exchange.bridges.fix.store import AccountStore
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
-from exchange.bridges.fix.wire import Field, timestamp
 from exchange.client.results import Order, Report
 from exchange_protocol.codes import EXPLANATIONS, Reason
 from exchange_protocol.errors import Rejected
@@ -55,7 +55,7 @@ def _answers(report: Report, request: Request) -> bool:
     return report.type == "modified" and terms == (request.price, request.quantity)
 
 
-class Reporter:
+class ExecutionReporter:
     def __init__(self, session: Session, store: AccountStore) -> None:
         self._session = session
         self._store = store
@@ -139,7 +139,7 @@ class Reporter:
             if order and request:
                 self.refuse(order, request, Rejected(report.reason or Reason.NONE))
             return
-        if order is None or not order.is_live:  # entered by another door, where ids can recur
+        if order is None or not order.is_live:  # entered by another interface, where ids can recur
             side = "1" if report.side == "buy" else "2"
             waiting = order.requests if order else []
             order = FixOrder(report.symbol, report.client_order_id, side, requests=waiting)

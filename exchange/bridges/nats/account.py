@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from exchange.client.async_connection import AsyncLink
+from exchange.client.async_connection import AsyncConnection
 from exchange.client.calls import BulkCommand, Call
-from exchange.client.connector import Dialer
+from exchange.client.connector import Connector
 from exchange.client.relay import Relay
 from exchange.client.results import Report
 from exchange.client.tracker import DONE, KIND, OWN, decode_report
@@ -42,32 +42,32 @@ class Recorder(Relay):
     def oldest(self) -> int:
         return self.next_report - len(self.history) // FRAME
 
-    def _read_welcome(self, welcome: Notice) -> None:
+    def read_welcome(self, welcome: Notice) -> None:
         if welcome.missed:
             self.history.clear()
-        super()._read_welcome(welcome)
+        super().read_welcome(welcome)
 
-    def _read_reports(self, data: bytes) -> None:
+    def read_reports(self, data: bytes) -> None:
         self.history += data
         del self.history[: -self._most]
         self.news.set()
-        super()._read_reports(data)
+        super().read_reports(data)
 
 
-class Desk:
+class AccountClient:
     def __init__(self, venue: str, session: Recorder, published: int, known_from_ns: int) -> None:
         self.session = session
         self.published = published  # the sequence of the next report for the account's subject
-        self.link = AsyncLink(session, Dialer(venue, for_feed=False), TIMEOUT_S)
+        self.connection = AsyncConnection(session, Connector(venue, for_feed=False), TIMEOUT_S)
         self._known_from_ns = known_from_ns
         self._turn = asyncio.Lock()  # keeps requests in order
         self._under_way: dict[int, asyncio.Event] = {}
         self._is_unsure = True  # whether a command without an outcome may yet be applied
 
     async def wait(self, call: Call[Result]) -> Result:
-        self.link.flush()
+        self.connection.flush()
         try:
-            await self.link.until(lambda: not call.parts, TIMEOUT_S)
+            await self.connection.until(lambda: not call.parts, TIMEOUT_S)
         except OSError:
             pass
         finally:
@@ -131,7 +131,7 @@ class Desk:
     def _decode(self, rows: Records) -> list[Report]:
         session = self.session
         return [
-            decode_report(raw, session.oldest + row, session.account, session.ledger.directory)
+            decode_report(raw, session.oldest + row, session.account, session.tracker.directory)
             for row, raw in zip(rows.tolist(), self._history().take(rows).tolist(), strict=True)
             if raw[KIND] != DONE
         ]

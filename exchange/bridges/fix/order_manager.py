@@ -6,13 +6,13 @@ Every handler reads all of its fields before it changes anything, as reading can
 import functools
 from collections.abc import Awaitable, Callable
 
-from exchange.bridges.fix.link import Link
+from exchange.bridges.fix.execution_reports import ExecutionReporter, order_refusal
+from exchange.bridges.fix.messages import Message
 from exchange.bridges.fix.orders import SIDES, FixOrder, MassCancel, Request, Terms, read_symbol
-from exchange.bridges.fix.reports import Reporter, order_refusal
 from exchange.bridges.fix.session import Handlers, Session
 from exchange.bridges.fix.store import AccountStore, Use
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
-from exchange.bridges.fix.wire import Message
+from exchange.bridges.fix.venue_client import VenueClient
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.results import Order, Report
 from exchange_protocol.codes import Reason
@@ -33,14 +33,14 @@ def _is_resent(message: Message) -> bool:
     return message.flag(Tag.PossDupFlag) or message.flag(Tag.PossResend)
 
 
-class Desk:
-    def __init__(self, session: Session, store: AccountStore, link: Link) -> None:
+class OrderManager:
+    def __init__(self, session: Session, store: AccountStore, venue_client: VenueClient) -> None:
         self.is_recovering = True
         self._store = store
-        self._link = link
-        self._reporter = Reporter(session, store)
+        self._venue_client = venue_client
+        self._reporter = ExecutionReporter(session, store)
         self._gaps = 0
-        link.on_report = self._on_report
+        venue_client.on_report = self._on_report
 
     @property
     def handlers(self) -> Handlers:
@@ -56,7 +56,7 @@ class Desk:
         """Settle what the last connection left unanswered. Take no request until that is done."""
         if self._store.doubtful_orders(1):
             self._reconcile()
-        self._link.call(AsyncClient.sync, lambda _: self._refuse_the_unanswered())
+        self._venue_client.call(AsyncClient.sync, lambda _: self._refuse_the_unanswered())
 
     def _refuse_the_unanswered(self) -> None:
         for order in self._store.waiting_orders():
@@ -84,13 +84,13 @@ class Desk:
             if gap == self._gaps and (orders := self._store.doubtful_orders(RESTATE_BATCH)):
                 for order in orders:
                     self._reporter.restate(order, live.get((order.symbol, order.id)))
-                self._link.later(functools.partial(restate, live))
+                self._venue_client.later(functools.partial(restate, live))
 
         def listed(orders: list[Order] | Rejected) -> None:
             if not isinstance(orders, Rejected):
                 restate({(order.symbol, order.id): order for order in orders})
 
-        self._link.call(AsyncClient.open_orders, listed)
+        self._venue_client.call(AsyncClient.open_orders, listed)
 
     def _earlier_use(self, message: Message) -> Use | None:
         """A reset of the sequence numbers frees the ClOrdIDs of orders that have ended."""
@@ -176,7 +176,7 @@ class Desk:
 
         order.requests.append(request)
         self._store.put(order)
-        self._link.call(start, then)
+        self._venue_client.call(start, then)
 
     def _mass_cancel(self, message: Message) -> None:
         scope = message.choice(Tag.MassCancelRequestType, list("1234567"))
@@ -192,7 +192,7 @@ class Desk:
             self._reporter.mass_cancel(request, Rejected(Reason.BAD_COMMAND, complaint))
             return
         self._store.state.mass_cancels.append(request)
-        self._link.call(
+        self._venue_client.call(
             lambda client: client.cancel_all(symbol, SIDES.get(side or "")),
             functools.partial(self._end_mass_cancel, request),
         )

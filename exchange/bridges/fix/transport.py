@@ -6,14 +6,14 @@ import socket
 from collections.abc import Callable
 from typing import cast
 
-from exchange.bridges.fix.wire import MAX_BODY, Framer, Message
+from exchange.bridges.fix.messages import MAX_BODY, Framer, Message
 
 READ_AHEAD = 2 * MAX_BODY
 LINGER_S = 1.0
 
 
-class Peer(asyncio.BufferedProtocol):
-    def __init__(self, on_connect: Callable[["Peer"], None]) -> None:
+class Transport(asyncio.BufferedProtocol):
+    def __init__(self, on_connect: Callable[["Transport"], None]) -> None:
         self.has_finished = False  # it will send no more
         self.is_lost = False
         self.is_behind = False  # it is not reading what we send
@@ -24,7 +24,7 @@ class Peer(asyncio.BufferedProtocol):
         self._news = asyncio.Event()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
+        self.socket = cast(asyncio.Transport, transport)
         with contextlib.suppress(OSError):
             connection = transport.get_extra_info("socket")
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -37,7 +37,7 @@ class Peer(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         self._framer.buffer += self._chunk[:nbytes]
         if len(self._framer.buffer) > READ_AHEAD:
-            self.transport.pause_reading()
+            self.socket.pause_reading()
         self.wake()
 
     def eof_received(self) -> bool:
@@ -72,25 +72,25 @@ class Peer(asyncio.BufferedProtocol):
         if self._next is None:
             self._next = self._framer.next_message()
             if len(self._framer.buffer) <= READ_AHEAD:
-                self.transport.resume_reading()
+                self.socket.resume_reading()
         return self._next
 
     def take(self) -> None:
         self._next = None
 
     def write(self, data: bytes) -> None:
-        if data and not self.transport.is_closing():
-            self.transport.write(data)
+        if data and not self.socket.is_closing():
+            self.socket.write(data)
 
     async def close(self) -> None:
         """Closing with input unread would reset the connection, and could destroy our Logout."""
         try:
             with contextlib.suppress(OSError):  # a timeout is one
-                self.transport.write_eof()
+                self.socket.write_eof()
                 async with asyncio.timeout(LINGER_S):
-                    while not self.has_finished or self.transport.get_write_buffer_size():
+                    while not self.has_finished or self.socket.get_write_buffer_size():
                         self._framer.buffer.clear()
-                        self.transport.resume_reading()
+                        self.socket.resume_reading()
                         await self.wait(LINGER_S / 10)
         finally:
-            self.transport.abort()
+            self.socket.abort()

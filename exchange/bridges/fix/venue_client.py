@@ -21,7 +21,7 @@ TIMEOUT_S = 30.0
 SESSION_ID = 0xF1C5_0044
 
 
-class Link:
+class VenueClient:
     """Reports and the outcomes of calls are taken one `step` at a time, in the order they came."""
 
     def __init__(self, state: State, wake: Callable[[], None]) -> None:
@@ -63,7 +63,7 @@ class Link:
         start: Callable[[AsyncClient], Awaitable[Result]],
         then: Callable[[Result | Rejected], None],
     ) -> None:
-        """Make a call at the next `flush`. If its outcome cannot be known, the link fails."""
+        """Make a call at the next `flush`. If its outcome cannot be known, this client fails."""
         self.in_flight += 1
         self._unsent.append((start, then))
 

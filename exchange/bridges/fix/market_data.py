@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from exchange.bridges.fix.feeds import Feeds
-from exchange.bridges.fix.link import Link
+from exchange.bridges.fix.messages import Field, Message, timestamp
 from exchange.bridges.fix.orders import listed_form
 from exchange.bridges.fix.session import Session
 from exchange.bridges.fix.tags import MsgType, Tag
-from exchange.bridges.fix.wire import Field, Message, timestamp
+from exchange.bridges.fix.venue_client import VenueClient
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.events import DepthUpdate, Event, Gap, Trade
 from exchange.client.results import Depth, Level
@@ -76,44 +76,44 @@ def _changes(side: str, old: list[Level], new: list[Level], symbol: str) -> Iter
 class _Watch:
     """One symbol of one subscription: what has come from the feed, and what the client has."""
 
-    def __init__(self, market: "Market", wanted: _Wanted, symbol: str) -> None:
+    def __init__(self, market: "MarketDataHandler", wanted: _Wanted, symbol: str) -> None:
         self.wanted = wanted
         self.symbol = symbol
         self.depth: DepthUpdate | None = None
         self.trades: deque[Trade] = deque()
         self.shown: dict[str, list[Level]] | None = None
         self.failure: _Refused | None = None
-        self._market = market
+        self._market_data = market
 
     def offer(self, event: Event) -> None:
         if isinstance(event, DepthUpdate):
             self.depth = event
         elif TRADE not in self.wanted.types or self.failure:
             return
-        elif isinstance(event, Gap) or self._market.unsent_trades >= MAX_UNSENT_TRADES:
+        elif isinstance(event, Gap) or self._market_data.unsent_trades >= MAX_UNSENT_TRADES:
             self.failure = _Refused(BANDWIDTH, "trades were missed: subscribe again")
         elif isinstance(event, Trade):
             self.trades.append(event)
-            self._market.unsent_trades += 1
-        self._market.notice(self)
+            self._market_data.unsent_trades += 1
+        self._market_data.notice(self)
 
     def fail(self, why: str) -> None:
         self.failure = _Refused(None, why)
-        self._market.notice(self)
+        self._market_data.notice(self)
 
 
-class Market:
+class MarketDataHandler:
     def __init__(
         self,
         session: Session,
-        link: Link,
+        venue_client: VenueClient,
         feeds: Feeds,
         settings: Settings,
         wake: Callable[[], None],
     ) -> None:
         self.unsent_trades = 0
         self._session = session
-        self._link = link
+        self._venue_client = venue_client
         self._feeds = feeds
         self._settings = settings
         self._wake = wake
@@ -159,14 +159,14 @@ class Market:
             return
         wanted = self._read_wanted(message, request_id, action)
         symbols = dict.fromkeys(map(listed_form, message.group(Tag.NoRelatedSym, Tag.Symbol)))
-        for symbol in sorted(symbols.keys() - self._link.symbols):
+        for symbol in sorted(symbols.keys() - self._venue_client.symbols):
             raise _Refused(UNKNOWN_SYMBOL, f"the venue does not list {symbol!a}")
         if request_id in self._subscriptions:
             raise _Refused(DUPLICATE_ID, "a subscription already has that MDReqID")
         if action == SNAPSHOT:
             for symbol in symbols:
                 ask = functools.partial(AsyncClient.depth, symbol=symbol, levels=wanted.levels)
-                self._link.call(ask, functools.partial(self._snapshot, wanted, symbol))
+                self._venue_client.call(ask, functools.partial(self._snapshot, wanted, symbol))
             return
         if sum(map(len, self._subscriptions.values())) + len(symbols) > MAX_WATCHES:
             raise _Refused(BANDWIDTH, f"a session can subscribe to {MAX_WATCHES:,} symbols in all")

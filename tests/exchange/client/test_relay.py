@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 
 from exchange.bridges.context import Context
-from exchange.bridges.fix import link
+from exchange.bridges.fix import venue_client
 from exchange.bridges.fix.store import State
-from exchange.bridges.web import door, streams
+from exchange.bridges.web import server, streams
 from exchange.bridges.web.pool import Pool
 from exchange.bridges.web.streams import Reports
 from exchange.client import relay, tracker
@@ -50,7 +50,7 @@ def test_an_http_login_decodes_no_report_yet_follows_its_own_orders(venue, monke
             with venue.client("bob") as bob:
                 bob.submit("AAPL", "buy", 4, "2.00")
             canceled = await client.cancel(followed)
-            known = list(client._trading.ledger.orders)
+            known = list(client.session.tracker.orders)
             count = await client.cancel_all()
         await pool.close()
         return canceled, known, count
@@ -84,8 +84,8 @@ def test_a_websocket_decodes_only_what_it_sends_and_counts_the_rest(venue, monke
 def test_a_websockets_reports_are_paced_apart_from_market_data(venue, monkeypatch):
     paid = []
 
-    async def pay(pacer, size):
-        paid.append(pacer)
+    async def pay(throttle, size):
+        paid.append(throttle)
 
     async def listen(local):
         async with websocket(local) as first, websocket(local) as second:
@@ -98,21 +98,21 @@ def test_a_websockets_reports_are_paced_apart_from_market_data(venue, monkeypatc
 
     async def serve():
         listener = socket.create_server(("127.0.0.1", 0))
-        async with door.web_door(Context(venue._settings, venue.address, None, listener, None)):
+        async with server.serve_http(Context(venue._settings, venue.address, None, listener, None)):
             await listen(SimpleNamespace(http_address=f"127.0.0.1:{listener.getsockname()[1]}"))
 
-    monkeypatch.setattr(streams.Pacer, "pay", pay)
+    monkeypatch.setattr(streams.Throttle, "pay", pay)
     asyncio.run(serve())
     assert len(set(paid)) == 2
 
 
 def test_a_fix_session_decodes_a_report_in_its_turn_and_gives_up_far_behind(venue, monkeypatch):
     decoded = count_decoding(monkeypatch)
-    monkeypatch.setattr(link, "MAX_UNREAD", FLOOD)
+    monkeypatch.setattr(venue_client, "MAX_UNREAD", FLOOD)
 
     async def fall_behind():
         state = State(1)
-        fix = link.Link(state, lambda: None)
+        fix = venue_client.VenueClient(state, lambda: None)
         await fix.open(venue.address, "alice", "", False)
         flood(venue)
         await fix._client.sync()

@@ -6,15 +6,15 @@ Each turn is one transaction: its messages and its commands leave only once it h
 import asyncio
 import time
 
-from exchange.bridges.fix.desk import Desk
 from exchange.bridges.fix.feeds import Feeds
-from exchange.bridges.fix.link import MAX_IN_FLIGHT, Link
-from exchange.bridges.fix.market import Market
-from exchange.bridges.fix.peer import Peer
+from exchange.bridges.fix.market_data import MarketDataHandler
+from exchange.bridges.fix.messages import TooLarge
+from exchange.bridges.fix.order_manager import OrderManager
 from exchange.bridges.fix.session import Clock, Logon, Session
 from exchange.bridges.fix.store import AccountStore
 from exchange.bridges.fix.tags import MsgType
-from exchange.bridges.fix.wire import TooLarge
+from exchange.bridges.fix.transport import Transport
+from exchange.bridges.fix.venue_client import MAX_IN_FLIGHT, VenueClient
 from exchange_protocol.settings import MEGABYTE, Settings
 
 TURN_S = 0.003
@@ -25,38 +25,45 @@ DRAIN_S = 2.0
 _IN_ORDER = {MsgType.OrderStatusRequest, MsgType.Logout, MsgType.Logon}
 
 
-class Conversation:
-    def __init__(self, peer: Peer, store: AccountStore, feeds: Feeds, settings: Settings) -> None:
-        self.link = Link(store.state, peer.wake)
+class Connection:
+    def __init__(
+        self, transport: Transport, store: AccountStore, feeds: Feeds, settings: Settings
+    ) -> None:
+        self.venue_client = VenueClient(store.state, transport.wake)
         self.ended = asyncio.Event()
-        self._peer = peer
+        self._transport = transport
         self._store = store
         self._most_unsent = settings.limits.client_buffer_mb * MEGABYTE
         self._session = Session(store, Clock())
-        self._desk = Desk(self._session, store, self.link)
-        self._market = Market(self._session, self.link, feeds, settings, peer.wake)
+        self._orders = OrderManager(self._session, store, self.venue_client)
+        self._market_data = MarketDataHandler(
+            self._session, self.venue_client, feeds, settings, transport.wake
+        )
         self._stop_by: float | None = None
 
     @property
     def is_ending(self) -> bool:
-        return self._peer.has_finished or self._session.has_ended
+        return self._transport.has_finished or self._session.has_ended
 
     @property
     def _unsent(self) -> int:
-        return self._peer.transport.get_write_buffer_size() + len(self._session.held)
+        return self._transport.socket.get_write_buffer_size() + len(self._session.held)
 
     def stop(self) -> None:
         self._stop_by = time.monotonic() + DRAIN_S
-        self._peer.wake()
+        self._transport.wake()
 
     async def run(self, logon: Logon) -> None:
-        session, peer = self._session, self._peer
+        session, transport = self._session, self._transport
         with self._store.transaction():
-            handlers = {**self._desk.handlers, MsgType.MarketDataRequest: self._market.request}
+            handlers = {
+                **self._orders.handlers,
+                MsgType.MarketDataRequest: self._market_data.request,
+            }
             session.log_on(logon, handlers)
-            self._desk.recover()
+            self._orders.recover()
         self._flush()
-        while not (session.has_ended or peer.is_lost):
+        while not (session.has_ended or transport.is_lost):
             with self._store.transaction():
                 has_more = self._take_turn()
             self._flush()
@@ -65,20 +72,20 @@ class Conversation:
             elif self._has_left():
                 return
             else:
-                await peer.wait(TICK_S)
+                await transport.wait(TICK_S)
 
     async def close(self) -> None:
         self._session.has_ended = True
-        self._market.close()
-        await self.link.close(DRAIN_S)
+        self._market_data.close()
+        await self.venue_client.close(DRAIN_S)
 
     def _flush(self) -> None:
-        self._peer.write(bytes(self._session.outgoing))
+        self._transport.write(bytes(self._session.outgoing))
         self._session.outgoing.clear()
-        self.link.flush()
+        self.venue_client.flush()
 
     def _has_left(self) -> bool:
-        return self._peer.has_finished and not self.link.in_flight
+        return self._transport.has_finished and not self.venue_client.in_flight
 
     def _take_turn(self) -> bool:
         """True if there may be more to do at once."""
@@ -94,36 +101,36 @@ class Conversation:
         return True
 
     def _reason_to_end(self) -> str | None:
-        if self._stop_by and (self.link.is_idle or time.monotonic() > self._stop_by):
+        if self._stop_by and (self.venue_client.is_idle or time.monotonic() > self._stop_by):
             return "the venue is stopping"
         if self._unsent > self._most_unsent:
             return "the client is not reading: see `limits.client_buffer_mb`"
-        return self.link.failure
+        return self.venue_client.failure
 
     def _step(self) -> bool:
-        reported = self.link.step()
-        if self._peer.is_behind:  # a resend can wait, and depth is conflated meanwhile
+        reported = self.venue_client.step()
+        if self._transport.is_behind:  # a resend can wait, and depth is conflated meanwhile
             return self._read() | reported
         if self._session.is_resending:
             self._session.resend_some()
             return True
-        return self._market.step() | self._read() | reported
+        return self._market_data.step() | self._read() | reported
 
     def _read(self) -> bool:
         """As at the gateway, a client that does not read its reports is not read from either."""
         if self._session.is_resending or self._unsent > self._most_unsent / 16:
             return False
         try:
-            message = self._peer.peek()
+            message = self._transport.peek()
         except TooLarge as error:
             self._session.log_out(str(error))
             return False
         if message is None or self._stop_by:
             return False
         most = 1 if message.type in _IN_ORDER else MAX_IN_FLIGHT
-        if self._desk.is_recovering or self.link.in_flight >= most:
+        if self._orders.is_recovering or self.venue_client.in_flight >= most:
             self._session.excuse_silence()
             return False
-        self._peer.take()
+        self._transport.take()
         self._session.receive(message)
         return True
