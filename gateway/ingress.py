@@ -12,7 +12,7 @@ from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import COMMAND, FRAME, codec
 from gateway.routing import CURSOR, THE_VENUE, Routes, Stop, route
-from ringbuf.jit import Array, specialize
+from ringbuf.jit import Array, machine_code
 from ringbuf.memory import lazy_array
 from ringbuf.server import Peer
 from ringbuf.wiring import Wiring
@@ -57,7 +57,7 @@ class Ingress:
         self._routes = Routes(wiring.commands, cursors, shard_of, permits, wiring.open_orders)
         self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
         self._bytes = self._frames.view(np.uint8).data
-        self._route = specialize(route, self._routes, self._frames, 0, 0, 0, 0, 0)
+        self._route = machine_code(route)
         self._on_other = on_other
         self._on_end = on_end
         self.delays: dict[int | None, tuple[float, float]] = {}  # latency and jitter, by account
@@ -95,7 +95,7 @@ class Ingress:
         """Give each holding connection a turn, and return them."""
         for account in list(self.to_cancel):
             self._bytes[:FRAME] = _CANCEL_ALL
-            if self._route(self._routes, self._frames, 0, 1, account or 0, THE_VENUE, 0)[0]:
+            if self._route(self._routes, self._frames, 1, account or 0, THE_VENUE, 0)[0]:
                 del self.to_cancel[account]
         peers, now = list(self.holding), time.monotonic()
         for peer in peers:
@@ -137,7 +137,7 @@ class Ingress:
         """Route the first `count` frames of the buffer. Return those that must wait their turn."""
         account = NO_ACCOUNT if peer.account is None else peer.account
         index, stop, peer.may_ask = self._route(
-            self._routes, self._frames, 0, count, account, peer.number, peer.may_ask
+            self._routes, self._frames, count, account, peer.number, peer.may_ask
         )
         if not stop:
             return b""

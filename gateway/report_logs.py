@@ -5,12 +5,13 @@ connections. Its position in the log, from 1, is its sequence number.
 """
 
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
-from exchange_protocol.records import FRAME, REPORT
+from exchange_protocol.records import ANSWER_PIECE, FRAME, REPORT
 from ringbuf.archive import LOG, Archive, append, open_archive
-from ringbuf.jit import Array, compiled, i64, inline, specialize, u64
+from ringbuf.jit import Array, compiled, i64, inline, machine_code, u64
 from ringbuf.native import load_acquire
 from ringbuf.ring import Rings, capacity, consume, read, slot_at, waiting
 
@@ -45,7 +46,12 @@ def _post(archive: Archive, shard: int, reports: Array, touched: Array, count: i
 
 
 @compiled
-def post(archive: Archive, shard: int, reports: Array, touched: Array) -> None:
+def post(
+    archive: Annotated[Archive, REPORT],
+    shard: int,
+    reports: Annotated[Array, REPORT],
+    touched: Annotated[Array, "i8", 2],
+) -> None:
     step = archive.records.shape[1]
     for start in range(0, len(reports), step):
         for row in range(_post(archive, shard, reports[start : start + step], touched, 0)):
@@ -53,7 +59,12 @@ def post(archive: Archive, shard: int, reports: Array, touched: Array) -> None:
 
 
 @compiled
-def collect(reports: Rings, answers: Rings, archive: Archive, touched: Array) -> tuple[int, bool]:
+def collect(
+    reports: Annotated[Rings, REPORT],
+    answers: Annotated[Rings, ANSWER_PIECE],
+    archive: Annotated[Archive, REPORT],
+    touched: Annotated[Array, "i8", 2],
+) -> tuple[int, bool]:
     """Empty the report rings into the logs, but only up to where an answer belongs.
 
     Returns how many accounts `touched` lists, and whether some answer is now due.
@@ -81,7 +92,12 @@ def collect(reports: Rings, answers: Rings, archive: Archive, touched: Array) ->
 
 
 @compiled
-def take_piece(answers: Rings, shard: int, archive: Archive, piece: Array) -> bool:
+def take_piece(
+    answers: Annotated[Rings, ANSWER_PIECE],
+    shard: int,
+    archive: Annotated[Archive, REPORT],
+    piece: Annotated[Array, ANSWER_PIECE],
+) -> bool:
     """Move the shard's next piece of an answer to `piece`, if the reports before it are posted."""
     if not waiting(answers.controls[shard]):
         return False
@@ -104,7 +120,7 @@ class ReportLogs:
         self.make_room(accounts)
         self._touched = scratch_for(self.archive)
         self._touched_words = self._touched.reshape(-1).data
-        self._collect = specialize(collect, reports, answers, self.archive, self._touched)
+        self._collect = machine_code(collect)
 
     def make_room(self, accounts: int) -> None:
         self.archive = open_archive(self._path, REPORT, accounts)

@@ -2,11 +2,12 @@
 
 import time
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind, Reason
+from exchange_protocol.records import COMMAND
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.native import clock_ns, copy_record, load_acquire, unlikely
 from ringbuf.ring import Rings, capacity, publish, slot_at
@@ -29,11 +30,11 @@ CURSOR = np.dtype([("head", "i8"), ("end", "i8")], align=True)  # written so far
 
 
 class Routes(NamedTuple):
-    commands: Rings
-    cursors: Array  # by shard
-    shard_of: Array  # by symbol
-    permits: Array  # by account
-    open_orders: Array
+    commands: Annotated[Rings, COMMAND]
+    cursors: Annotated[Array, CURSOR]  # by shard
+    shard_of: Annotated[Array, "u1"]  # by symbol
+    permits: Annotated[Array, PERMIT]  # by account
+    open_orders: Annotated[Array, "i8", 2]
 
 
 class Stop(IntEnum):
@@ -88,16 +89,21 @@ def _may_name_all(kind: int) -> bool:
 
 @compiled
 def route(
-    routes: Routes, frames: Array, start: int, end: int, account: int, connection: int, answers: int
+    routes: Routes,
+    frames: Annotated[Array, COMMAND],
+    end: int,
+    account: int,
+    connection: int,
+    answers: int,
 ) -> tuple[int, int, int]:
-    """Pass on `frames[start:end]` until one cannot go. Return its index, a `Stop`, and what is
+    """Pass on `frames[:end]` until one cannot go. Return its index, a `Stop`, and what is
     left of `answers`, which is how many more the connection may ask the matchers for.
 
     A refused command goes too, marked, so that its refusal keeps its place among the reports.
     """
     time_ns, now_ns = clock_ns(REALTIME), clock_ns(MONOTONIC)
     number = 0 if account == NO_ACCOUNT else account
-    permit, stop, index = routes.permits[number], Stop.DONE, start
+    permit, stop, index = routes.permits[number], Stop.DONE, 0
     while index < end:
         frame = frames[u64(index)]
         is_command = Kind.NEW <= frame.kind <= Kind.RESET and account != NO_ACCOUNT

@@ -9,7 +9,7 @@ import numpy as np
 from exchange_protocol.codes import FeedRequest
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import FEED_REQUEST
-from ringbuf.jit import Array
+from ringbuf.jit import Array, machine_code
 from ringbuf.ring import Rings, write
 
 # A matcher does not trade while it lists a book. Between two rounds of snapshots it is left alone
@@ -47,7 +47,7 @@ class Requests:
             self._begin_rounds()
         for shard, unsent in list(self._unsent.items()):
             rows = [(ticket, symbol, kind, b"") for (kind, symbol), ticket in unsent.items()]
-            written = write(self._rings, shard, np.array(rows, FEED_REQUEST))
+            written = machine_code(write)(self._rings, shard, np.array(rows, FEED_REQUEST))
             self._unsent[shard] = dict(itertools.islice(unsent.items(), written, None))
             if written == len(rows):
                 del self._unsent[shard]

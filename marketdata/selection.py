@@ -1,11 +1,12 @@
 """Picks out what one subscriber asked for, and keeps its place in each symbol."""
 
 from enum import IntEnum
+from typing import Annotated
 
 import numpy as np
 
 from exchange_protocol.codes import Channel, EventKind
-from exchange_protocol.records import DEPTH_ROW
+from exchange_protocol.records import DEPTH_ROW, EVENT
 from marketdata.tape import Tape
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.native import clear_record, copy_record
@@ -56,7 +57,11 @@ def _announce_gap(gap: Record, wanted: Record, symbol: int, until: int) -> None:
 
 
 @compiled
-def select(events: Array, subscriptions: Array, out: Array) -> int:
+def select(
+    events: Annotated[Array, EVENT],
+    subscriptions: Annotated[Array, SUBSCRIPTION],
+    out: Annotated[Array, EVENT],
+) -> int:
     """Copy the wanted events to `out`, with a gap before any trade that does not follow on."""
     count = 0
     for index in range(len(events)):
@@ -80,7 +85,12 @@ def select(events: Array, subscriptions: Array, out: Array) -> int:
 
 
 @compiled
-def select_gaps(tape: Tape, subscriptions: Array, symbols: Array, out: Array) -> int:
+def select_gaps(
+    tape: Tape,
+    subscriptions: Annotated[Array, SUBSCRIPTION],
+    symbols: Annotated[Array, "i8"],
+    out: Annotated[Array, EVENT],
+) -> int:
     """Announce the trades that are past retention, where no later one has shown them to be."""
     count = 0
     for symbol in symbols:
@@ -92,7 +102,13 @@ def select_gaps(tape: Tape, subscriptions: Array, symbols: Array, out: Array) ->
 
 
 @compiled
-def select_depth(tape: Tape, subscriptions: Array, symbols: Array, out: Array, count: int) -> int:
+def select_depth(
+    tape: Tape,
+    subscriptions: Annotated[Array, SUBSCRIPTION],
+    symbols: Annotated[Array, "i8"],
+    out: Annotated[Array, EVENT],
+    count: int,
+) -> int:
     """Add to `out` the latest depth and best prices, where they are newer than those last sent."""
     rows = out.view(DEPTH_ROW)
     for symbol in symbols:

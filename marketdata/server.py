@@ -23,7 +23,7 @@ from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, 
 from marketdata.tape import BATCH, absorb, create_tape
 from ringbuf.archive import held_records
 from ringbuf.idle import in_slices
-from ringbuf.jit import Array, specialize
+from ringbuf.jit import Array, machine_code
 from ringbuf.memory import lazy_array
 from ringbuf.server import Peer, Server
 from ringbuf.wiring import Wiring
@@ -78,12 +78,9 @@ class MarketData(Server[Subscriber]):
         self._keep_orders = False
         self._out = out = lazy_array(EVENT, 2 * BATCH + len(directory) * (levels + 2))
         self._out_bytes = out.view(np.uint8).data
-        example = Subscriber(listener, 1)
-        self._absorb = specialize(absorb, wiring.events, tape, False)
-        self._select = specialize(select, tape.batch, example.subscriptions, out)
-        self._select_depth = specialize(
-            select_depth, tape, example.subscriptions, example.symbols, out, 0
-        )
+        self._absorb = machine_code(absorb)
+        self._select = machine_code(select)
+        self._select_depth = machine_code(select_depth)
         self._itch = None
         if settings.itch.destination or settings.itch.file:
             self._itch = ItchPublisher(settings, directory, rerequests, self._requests)

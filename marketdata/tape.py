@@ -4,7 +4,7 @@ A matcher that restarts publishes its events again, so all that enters is checke
 """
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -23,15 +23,17 @@ SYMBOL = np.dtype([("order_sequence", "i8"), ("depth_rows", "i8")], align=True)
 
 
 class Tape(NamedTuple):
-    trades: Archive  # one log; a symbol's mark is the sequence of its last trade
-    symbols: Array
-    status: Array  # by symbol
-    depth: Array  # by symbol, then by rank
-    arriving: Array  # the same, for a depth that has not all come yet
-    changed_at: Array  # the version at which a symbol last changed at this rank or a better one
-    version: Array
-    tickets: Array  # by shard, the last that it has echoed
-    batch: Array  # the new events of the last `absorb`
+    trades: Annotated[Archive, EVENT]  # one log; a symbol's mark is the sequence of its last trade
+    symbols: Annotated[Array, SYMBOL]
+    status: Annotated[Array, EVENT]  # by symbol
+    depth: Annotated[Array, DEPTH_ROW, 2]  # by symbol, then by rank
+    arriving: Annotated[Array, DEPTH_ROW, 2]  # the same, for a depth that has not all come yet
+    changed_at: Annotated[
+        Array, "i8", 2
+    ]  # the version at which a symbol last changed at this rank or a better one
+    version: Annotated[Array, "i8"]
+    tickets: Annotated[Array, "i8"]  # by shard, the last that it has echoed
+    batch: Annotated[Array, EVENT]  # the new events of the last `absorb`
 
 
 def create_tape(folder: Path, symbols: int, levels: int, shards: int) -> Tape:
@@ -58,7 +60,7 @@ def _keep_trade(trades: Archive, one: Array) -> bool:
 
 
 @compiled
-def keep_trades(trades: Archive, events: Array) -> None:
+def keep_trades(trades: Annotated[Archive, EVENT], events: Annotated[Array, EVENT]) -> None:
     for index in range(len(events)):
         if events[index].kind == EventKind.TRADE:
             _keep_trade(trades, events[index : index + 1])
@@ -134,7 +136,7 @@ def _take(tape: Tape, shard: int, one: Array) -> bool:
 
 
 @compiled
-def absorb(events: Rings, tape: Tape, keep_orders: bool) -> tuple[int, int]:
+def absorb(events: Annotated[Rings, EVENT], tape: Tape, keep_orders: bool) -> tuple[int, int]:
     """Read the rings. Returns how many records that was, and how many `tape.batch` now holds."""
     shards, taken, kept = len(events.controls), 0, 0
     for shard in range(shards):

@@ -4,12 +4,13 @@ Slot 0 of every pool is never handed out, so 0 means "none". Pools are reserved 
 and take memory only as they are used.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
 from exchange_protocol.codes import MAX_PRICE
 from exchange_protocol.records import EVENT, REPORT
+from ringbuf.bundle import Bundle
 from ringbuf.jit import Array, u32
 from ringbuf.memory import lazy_array
 
@@ -113,21 +114,22 @@ STATE = _record(
 )
 
 
-class Book(NamedTuple):
-    state: Array
-    orders: Array
-    levels: Array
-    nodes: Array
-    ladders: Array
-    buckets: Array  # the id index
-    instruments: Array
-    is_plain: Array  # by any 16-bit symbol: it has no lot, band or limits, so plain.py may serve it
-    accounts: Array
-    open_orders: Array  # by account
-    limits: Array  # by an account's `limits` row, then by symbol
-    holdings: Array  # by account, then by symbol
-    reports: Array
-    events: Array
+class Book(Bundle):
+    state: Annotated[Array, STATE]
+    orders: Annotated[Array, ORDER]
+    levels: Annotated[Array, LEVEL]
+    nodes: Annotated[Array, NODE]
+    ladders: Annotated[Array, LADDER]
+    buckets: Annotated[Array, "u4"]  # the id index
+    instruments: Annotated[Array, INSTRUMENT]
+    # By any 16-bit symbol: it has no lot, band or limits, so plain.py may serve it.
+    is_plain: Annotated[Array, "?"]
+    accounts: Annotated[Array, ACCOUNT]
+    open_orders: Annotated[Array, "i8"]  # by account
+    limits: Annotated[Array, LIMIT, 2]  # by an account's `limits` row, then by symbol
+    holdings: Annotated[Array, HOLDING, 2]  # by account, then by symbol
+    reports: Annotated[Array, REPORT]
+    events: Annotated[Array, EVENT]
 
 
 def create_book(

@@ -7,11 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from exchange_protocol.records import COMMAND
 from matcher.book import STATE, Book
 from matcher.process import process
 from matcher.queries import best_prices
-from ringbuf.jit import Array, specialize
+from ringbuf.jit import Array, machine_code
 
 Sink: TypeAlias = Callable[[Array, Array], None]  # takes reports and events, and must not keep them
 
@@ -25,8 +24,8 @@ class Engine:
         self.book = book
         self._overflow = overflow
         self._failure: BaseException | None = None
-        self._process = specialize(process, book, np.zeros(0, COMMAND))
-        self._best_prices = specialize(best_prices, book, 0)
+        self._process = machine_code(process)
+        self._best_prices = machine_code(best_prices)
         self._words = book.state.view(np.int64).data
         spill = weakref.WeakMethod(self._spill)  # no cycle, so that a book is freed promptly
         self._callback = ctypes.CFUNCTYPE(None)(lambda: (spill() or int)())
@@ -43,11 +42,11 @@ class Engine:
 
     def run_into(self, commands: Array, reports: Array) -> Array:
         """Apply commands, with the caller's array in place of `book.reports`."""
-        book, self.book = self.book, self.book._replace(reports=reports)
+        own, self.book.reports = self.book.reports, reports
         try:
             return reports[: self.run(commands)]
         finally:
-            self.book = book
+            self.book.reports = own
 
     def best_prices(self, symbol: int) -> tuple[int, int]:
         return self._best_prices(self.book, symbol)

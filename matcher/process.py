@@ -1,6 +1,9 @@
 """The matching loop. The same book and the same commands always give the same bytes."""
 
+from typing import Annotated
+
 from exchange_protocol.codes import ALL_SYMBOLS, Kind, Reason
+from exchange_protocol.records import COMMAND
 from matcher.book import NONE, Book
 from matcher.bulk import apply_bulk
 from matcher.entry import accept, check_modify, check_new, modify
@@ -95,7 +98,7 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
 
 
 @compiled
-def process(book: Book, commands: Array) -> int:
+def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
     """Apply `commands` in order, and return how many reports the output then holds."""
     state = book.state[0]
     state.reports = 0

@@ -1,17 +1,17 @@
 """What a matcher tells the market-data process besides its events: depth, auctions, snapshots."""
 
 import time
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, EventKind, FeedRequest, Phase, ReportFlag
 from exchange_protocol.records import DEPTH_ROW, EVENT
 from matcher import queries
-from matcher.book import Book
+from matcher.book import INSTRUMENT, Book
 from matcher.bulk import publish_status
 from matcher.queries import write_depth
-from ringbuf.jit import Array, compiled, i64, inline, specialize
+from ringbuf.jit import Array, compiled, i64, inline, machine_code
 from ringbuf.producer import Producer
 
 # After publishing the depth of n symbols, the next waits n times this long. However many symbols
@@ -24,9 +24,9 @@ PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS = 2000, 10_000_000
 class Changed(NamedTuple):
     """The symbols whose depth may differ from the last that was published."""
 
-    total: Array
-    symbols: Array
-    is_listed: Array
+    total: Annotated[Array, "i8"]
+    symbols: Annotated[Array, "i8"]
+    is_listed: Annotated[Array, "?"]
 
 
 @inline
@@ -38,13 +38,13 @@ def _mark(changed: Changed, symbol: int) -> None:
 
 
 @compiled
-def mark_all(changed: Changed, instruments: Array) -> None:
+def mark_all(changed: Changed, instruments: Annotated[Array, INSTRUMENT]) -> None:
     for symbol in range(len(instruments)):
         if instruments[symbol].lot:
             _mark(changed, symbol)
 
 
-@compiled
+@inline
 def mark_changed(changed: Changed, instruments: Array, commands: Array) -> None:
     for index in range(len(commands)):
         symbol = commands[index].symbol
@@ -80,7 +80,7 @@ class Publisher:
         self._levels = levels
         self._due_ns = 0
         self._messages = 0  # since depth was last published
-        self._write_changed = specialize(write_changed, book, self.changed, 0, 0, False)
+        self._write_changed = machine_code(write_changed)
 
     def publish_if_due(self, messages: int) -> bool:
         """True if changes are still held back, in which case call again soon."""

@@ -1,9 +1,11 @@
 """Reading a book without changing it."""
 
+from typing import Annotated
+
 import numpy as np
 
 from exchange_protocol.codes import EventKind, Side
-from exchange_protocol.records import DEPTH_ROW, ORDER_ROW, POSITION_ROW
+from exchange_protocol.records import COMMAND, DEPTH_ROW, ORDER_ROW, POSITION_ROW
 from matcher.book import LADDERS, NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, next_level
@@ -27,7 +29,7 @@ def best_prices(book: Book, symbol: int) -> tuple[int, int]:
 
 
 @compiled
-def write_depth(book: Book, symbol: int, time_ns: int, rows: Array) -> int:
+def write_depth(book: Book, symbol: int, time_ns: int, rows: Annotated[Array, DEPTH_ROW]) -> int:
     """Fill `rows` with the best levels, a bid and an ask to a row. An empty book takes one."""
     bids, asks = ladder_of(book, symbol, Side.BUY.value), ladder_of(book, symbol, Side.SELL.value)
     bid, ask = bids.best, asks.best
@@ -61,7 +63,7 @@ def _describe(book: Book, order: Record, row: Record) -> None:
 
 
 @compiled
-def write_orders(book: Book, symbol: int, account: int, rows: Array) -> int:
+def write_orders(book: Book, symbol: int, account: int, rows: Annotated[Array, ORDER_ROW]) -> int:
     """List one symbol's orders by ladder and priority, or all symbols' in no order."""
     count = 0
     if symbol == ANY:
@@ -84,7 +86,9 @@ def write_orders(book: Book, symbol: int, account: int, rows: Array) -> int:
 
 
 @compiled
-def write_order(book: Book, named: Array, rows: Array) -> int:
+def write_order(
+    book: Book, named: Annotated[Array, COMMAND], rows: Annotated[Array, ORDER_ROW]
+) -> int:
     slot = book.buckets[find_bucket(book, named[0])]
     _describe(book, book.orders[slot], rows[0])
     return 0 if slot == NONE else 1

@@ -10,23 +10,25 @@ import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, Kind
-from exchange_protocol.records import ANSWER_PIECE, FRAME, LATENCY_BUCKETS
+from exchange_protocol.records import ANSWER_PIECE, COMMAND, FRAME, LATENCY_BUCKETS, SHARD_STATS
 from exchange_protocol.settings import MEGABYTE, Settings
 from matcher import queries
+from matcher.book import INSTRUMENT, STATE
 from matcher.engine import Engine
 from matcher.journal import Appender, Segment, latest_segment, write_segment
 from matcher.publisher import Changed, Publisher, mark_changed
 from matcher.snapshot import restore, take_snapshot
 from ringbuf import idle
-from ringbuf.idle import NOTHING, spin
-from ringbuf.jit import Array, compiled, specialize
+from ringbuf.idle import NOTHING, PACE, spin
+from ringbuf.jit import Array, compiled, machine_code
 from ringbuf.native import clock_ns
 from ringbuf.producer import Producer
-from ringbuf.ring import Rings, consume, peek, waiting
+from ringbuf.ring import CONTROL, Rings, consume, peek, waiting
 from ringbuf.wiring import Wiring
 
 BATCH = 4096
@@ -35,7 +37,11 @@ IDLE_MS = 1000
 
 
 @compiled
-def next_batch(commands: Rings, requests: Array, pace: Array) -> tuple[int, int, int, bool]:
+def next_batch(
+    commands: Annotated[Rings, COMMAND],
+    requests: Annotated[Array, CONTROL],
+    pace: Annotated[Array, PACE],
+) -> tuple[int, int, int, bool]:
     """Wait a while for work. Gives the ring's tail and its slot, how many commands there can be
     applied together (-1 if a query comes first), and whether the feed has a request."""
     spin(commands.controls, requests, NOTHING, pace)
@@ -48,7 +54,12 @@ def next_batch(commands: Rings, requests: Array, pace: Array) -> tuple[int, int,
 
 @compiled
 def finish_batch(
-    commands: Rings, batch: Array, changed: Changed, instruments: Array, state: Array, stats: Array
+    commands: Annotated[Rings, COMMAND],
+    batch: Annotated[Array, COMMAND],
+    changed: Changed,
+    instruments: Annotated[Array, INSTRUMENT],
+    state: Annotated[Array, STATE],
+    stats: Annotated[Array, SHARD_STATS],
 ) -> None:
     mark_changed(changed, instruments, batch)
     shard, now_ns = stats[0], clock_ns(REALTIME)
@@ -83,6 +94,7 @@ class Shard:
         self._wants_orders = wiring.wants_orders
         self._stats = wiring.stats[shard : shard + 1]
         self._stats["pid"] = os.getpid()
+        self._peek, self._consume = machine_code(peek), machine_code(consume)
         self._name = latest_segment(folder, run, shard)
         self._recover(wiring.open_orders[shard])
 
@@ -96,7 +108,7 @@ class Shard:
         self._engine.drain(segment.commands)
         self._book.state["trades"] = 0
         self._stats["resting"] = self._book.state["live"]
-        consume(self._commands, 0, max(segment.position, self._tail()))
+        self._consume(self._commands, 0, max(segment.position, self._tail()))
         self._publisher = Publisher(self._book, self._events, self._settings.depth_levels)
         self._publisher.refresh()
 
@@ -124,8 +136,8 @@ class Shard:
         slots, pace = commands.slots[0], self._pace
         frames = slots.view(np.uint8).data
         context = self._publisher.changed, book.instruments, book.state, self._stats
-        wait = specialize(next_batch, commands, requests, pace)
-        finish = specialize(finish_batch, commands, slots, *context)
+        wait = machine_code(next_batch)
+        finish = machine_code(finish_batch)
         empty_turns = 0
         ready()
         while self.running:
@@ -140,7 +152,7 @@ class Shard:
                     self._start_segment()
             elif count:
                 self._answer(slots[start : start + 1])
-                consume(commands, 0, tail + 1)
+                self._consume(commands, 0, tail + 1)
             if requested:
                 self._serve_feed()
             holds_depth = self._publisher.publish_if_due(count)
@@ -165,11 +177,11 @@ class Shard:
         self._open_journal(size, size)
 
     def _serve_feed(self) -> None:
-        tail, start, _ = peek(self._requests, 0)
+        tail, start, _ = self._peek(self._requests, 0)
         request = self._requests.slots[0, start]
         self._heed_listeners()
         self._publisher.serve(int(request["kind"]), int(request["symbol"]), int(request["ticket"]))
-        consume(self._requests, 0, tail + 1)
+        self._consume(self._requests, 0, tail + 1)
 
     def _rows(self, query: Array) -> Array:
         kind, symbol, account = (int(query[name][0]) for name in ("kind", "symbol", "account"))

@@ -1,11 +1,12 @@
 """A shard's whole state as plain arrays, with no slots or links: enough to rebuild its books."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from exchange_protocol.codes import MAX_PRICE, PARTS, Phase, ReportFlag, SelfTrade, TimeInForce
 from exchange_protocol.errors import StorageError
+from exchange_protocol.records import ORDER_ROW
 from matcher import queries
 from matcher.accounts import MAX_VOLUME
 from matcher.book import HOLDING, NONE, Book, create_book
@@ -50,7 +51,7 @@ def restore(snapshot: Snapshot, open_orders: Array | None = None) -> Book:
 
 
 @compiled
-def put_back(book: Book, rows: Array) -> bool:
+def put_back(book: Book, rows: Annotated[Array, ORDER_ROW]) -> bool:
     for index in range(len(rows)):
         row = rows[index]
         bucket = find_bucket(book, row)

@@ -9,7 +9,7 @@ import mmap
 import os
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64
@@ -17,6 +17,7 @@ from xxhash import xxh3_64
 from ringbuf.jit import Array, i64, inline
 from ringbuf.native import store_release
 from ringbuf.ring import copy_wrapping
+from ringbuf.signatures import ANY_RECORD
 
 MAGIC = b"XCHGARCH"
 VERSION = 1
@@ -32,10 +33,10 @@ _ALIGNMENT = 4096
 
 
 class Archive(NamedTuple):
-    header: Array
-    marks: Array  # by source
-    logs: Array
-    records: Array  # by log, then by position modulo the retention
+    header: Annotated[Array, HEADER]
+    marks: Annotated[Array, MARK]  # by source
+    logs: Annotated[Array, LOG]
+    records: Annotated[Array, ANY_RECORD, 2]  # by log, then by position modulo the retention
 
 
 @inline

@@ -7,6 +7,7 @@ Every wait returns early on a signal, so that Python can handle it; callers loop
 """
 
 import time
+from typing import Annotated
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ringbuf.native import (
     sched_yield,
     store_release,
 )
-from ringbuf.ring import Rings, room, waiting
+from ringbuf.ring import CONTROL, Rings, room, waiting
 
 MONOTONIC = time.CLOCK_MONOTONIC
 NOTHING = -1  # in place of a descriptor
@@ -75,7 +76,12 @@ def _set_asleep(controls: Array, asleep: int) -> None:
 
 
 @compiled
-def spin(first: Array, second: Array, descriptor: int, pace: Array) -> int:
+def spin(
+    first: Annotated[Array, CONTROL],
+    second: Annotated[Array, CONTROL],
+    descriptor: int,
+    pace: Annotated[Array, PACE],
+) -> int:
     """Poll the controls of two sets of rings, and a descriptor, for a while.
 
     Bit 0 of the result says that a ring has records, and bit 1 that the descriptor is readable.
@@ -91,7 +97,12 @@ def spin(first: Array, second: Array, descriptor: int, pace: Array) -> int:
 
 @compiled
 def sleep(
-    first: Array, second: Array, descriptor: int, bell: int, timeout_ms: int, scratch: Array
+    first: Annotated[Array, CONTROL],
+    second: Annotated[Array, CONTROL],
+    descriptor: int,
+    bell: int,
+    timeout_ms: int,
+    scratch: Annotated[Array, "u1"],
 ) -> None:
     """Sleep until a ring has records. `descriptor` is the bell, or a selector that watches it."""
     _set_asleep(first, 1)
@@ -106,7 +117,13 @@ def sleep(
 
 @compiled
 def wait_for_room(
-    rings: Rings, ring: int, wanted: int, bell: int, pace: Array, timeout_ms: int, scratch: Array
+    rings: Rings,
+    ring: int,
+    wanted: int,
+    bell: int,
+    pace: Annotated[Array, PACE],
+    timeout_ms: int,
+    scratch: Annotated[Array, "u1"],
 ) -> bool:
     """Wait, as the producer, for `wanted` free slots. True if they are free."""
     began_ns = clock_ns(MONOTONIC)

@@ -1,20 +1,21 @@
 """Writing to a ring from Python, waiting for room when it is full."""
 
 from ringbuf.idle import SCRATCH, wait_for_room
-from ringbuf.jit import Array, specialize
+from ringbuf.jit import Array, machine_code
 from ringbuf.ring import Bell, Rings, write
 
 WAIT_MS = 1000
 
 
 class Producer:
-    """The writing end of row 0 of `rings`. It takes contiguous arrays of the ring's own dtype."""
+    """The writing end of row 0 of `rings`. It takes contiguous arrays of 64-byte records."""
 
     def __init__(self, rings: Rings, bell: Bell, pace: Array, wait_ms: int = WAIT_MS) -> None:
         self.capacity: int = rings.slots.shape[1]
         self._rings = rings
         self._patience = bell.listen, pace, wait_ms, SCRATCH
-        self._write = specialize(write, rings, 0, rings.slots[0])
+        self._wait_for_room = machine_code(wait_for_room)
+        self._write = machine_code(write)
 
     @property
     def head(self) -> int:
@@ -35,5 +36,5 @@ class Producer:
         self._wait_for(self.capacity)
 
     def _wait_for(self, slots: int) -> None:
-        while not wait_for_room(self._rings, 0, slots, *self._patience):
+        while not self._wait_for_room(self._rings, 0, slots, *self._patience):
             pass

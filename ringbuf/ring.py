@@ -9,7 +9,7 @@ guarantee that one of them sees the other's write, so no wake-up is lost.
 """
 
 import os
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.memory import shared_array
 from ringbuf.native import copy_records, full_fence, libc_write, load_acquire, store_release
+from ringbuf.signatures import ANY_RECORD
 
 # Fields with different writers sit 128 bytes apart, as cache lines are fetched in pairs.
 CONTROL = np.dtype(
@@ -54,8 +55,8 @@ def create_bell() -> Bell:
 class Rings(NamedTuple):
     """Rings of one record type and capacity, named by their row."""
 
-    controls: Array
-    slots: Array
+    controls: Annotated[Array, CONTROL]
+    slots: Annotated[Array, ANY_RECORD, 2]
 
     def only(self, ring: int) -> "Rings":
         """One of the rings, as row 0 of a set of its own."""
@@ -122,7 +123,7 @@ def consume(rings: Rings, ring: int, tail: int) -> None:
 
 
 @compiled
-def write(rings: Rings, ring: int, records: Array) -> int:
+def write(rings: Rings, ring: int, records: Annotated[Array, ANY_RECORD]) -> int:
     """Publish as many of `records` as fit, in one step, and return how many that was."""
     head = rings.controls[ring].head
     count = min(len(records), room(rings, ring))
@@ -141,7 +142,7 @@ def peek(rings: Rings, ring: int) -> tuple[int, int, int]:
 
 
 @compiled
-def read(rings: Rings, ring: int, records: Array) -> int:
+def read(rings: Rings, ring: int, records: Annotated[Array, ANY_RECORD]) -> int:
     """Consume up to `len(records)` records into `records`, and return how many."""
     control = rings.controls[ring]
     count = min(len(records), waiting(control))

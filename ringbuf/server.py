@@ -16,7 +16,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from ringbuf import idle
-from ringbuf.jit import Array, specialize
+from ringbuf.jit import Array, machine_code
 from ringbuf.ring import Bell
 
 PERIOD_S = 0.25
@@ -61,7 +61,7 @@ class Server(abc.ABC, Generic[SomePeer]):
         self._login_seconds = login_seconds
         self._timers_due = 0.0
         self._accepting = False
-        self._spin = specialize(idle.spin, *controls, 0, self.pace)
+        self._spin = machine_code(idle.spin)
         self._selector = selectors.DefaultSelector()
         self._descriptor: int = self._selector.fileno()
         signal.set_wakeup_fd(bell.ring, warn_on_full_buffer=False)

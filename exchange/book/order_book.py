@@ -1,5 +1,6 @@
 """One instrument in this process, run by the same matcher as a venue's."""
 
+import functools
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -41,10 +42,11 @@ from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Price
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.settings import build_directory
-from matcher import queries
+from matcher import engine, queries
 from matcher.book import create_book
 from matcher.engine import Engine
 from matcher.tables import account_tables, instrument_table
+from ringbuf import jit
 
 DEFAULT_ACCOUNT = "default"
 
@@ -52,6 +54,11 @@ _NEW, _DUPLICATE = int(Kind.NEW), int(Reason.DUPLICATE_ORDER_ID)
 _PLAIN_FIELDS = "kind", "side", "quantity", "client_order_id", "price", "time_ns", "account"
 _pack_plain = codec(COMMAND, *_PLAIN_FIELDS).pack_into
 _unpack_first = codec(REPORT, "kind", "reason", "venue_id").unpack_from
+
+
+@functools.cache
+def _load_machine_code() -> None:
+    jit.prepare(jit.entry_points(engine, queries))
 
 
 class OrderBook:
@@ -84,6 +91,7 @@ class OrderBook:
             accounts=accounts,
             account_defaults=account_defaults,
         )
+        _load_machine_code()
         directory = build_directory(settings)
         self.instrument = directory.by_number[0]
         self._names = list(

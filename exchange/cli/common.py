@@ -51,14 +51,6 @@ def format_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
 
 
-def warn_of_compiling() -> None:
-    """On a terminal, where a silent wait looks like a hang. It imports Numba."""
-    from ringbuf.jit import is_cached
-
-    if sys.stderr.isatty() and not is_cached("matcher"):
-        print("exchange: compiling, on this first run only; please wait", file=sys.stderr)
-
-
 @contextlib.contextmanager
 def progress_bar(label: str, total: int, wanted: bool = True) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with how much is done. The bar shows only on a terminal."""

@@ -8,7 +8,6 @@ from typing import IO, Annotated, TypeAlias
 
 from typer import Argument, Option
 
-from exchange.cli.common import warn_of_compiling
 from exchange_protocol.errors import BadInput
 from exchange_protocol.prices import to_decimal
 
@@ -53,7 +52,6 @@ def match(
         from exchange.book.order_book import OrderBook
 
         tick = _checked(tick)
-        warn_of_compiling()
         Match(OrderBook(tick=tick, capacity=capacity), raw, name, sys.stdout).run()
 
 
@@ -65,7 +63,6 @@ def shell(
         from exchange.book.shell import Shell
 
         tick = _checked(tick)
-        warn_of_compiling()
         console = Shell(tick, capacity)
         if raw.isatty():
             console.converse()

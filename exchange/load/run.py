@@ -15,9 +15,10 @@ from exchange.client.connection import TradingConnection
 from exchange.client.trading import TradingSession
 from exchange.load.flow import Flow, Mix, Target
 from exchange.load.result import LoadResult, latency_counts, summarize
-from exchange.load.sender import Sender
+from exchange.load.sender import Sender, count_answers, write_frames
 from exchange_protocol.errors import ExchangeError
 from exchange_protocol.prices import Instrument
+from ringbuf import jit
 
 USUAL_PRICE = 10_000  # ticks
 
@@ -115,6 +116,7 @@ def run_load(
     address: str | None, plan: Plan, on_progress: Callable[[int], None] = lambda answered: None
 ) -> tuple[LoadResult, ExchangeError | None]:
     """The result, and what cut the run short if something did."""
+    jit.prepare([write_frames, count_answers])
     with contextlib.ExitStack() as stack:
         names = [
             plan.account or f"load-{plan.seed % 10**12}-{n}"

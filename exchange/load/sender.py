@@ -5,7 +5,7 @@ The work for each message is compiled, so that the load measures the venue and n
 
 import math
 import time
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from exchange.load.flow import Flow
 from exchange.load.result import BUCKETS, STEPS
 from exchange_protocol.codes import ReportFlag, ReportKind
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records
-from ringbuf.jit import Array, compiled, i64, specialize, u64
+from ringbuf.jit import Array, compiled, i64, machine_code, u64
 from ringbuf.native import copy_record
 
 WINDOW = 32_768  # unanswered messages on one connection
@@ -24,11 +24,11 @@ TALLY = np.dtype([(name, "i8") for name in ("refused", "trades")], align=True)
 
 
 class Window(NamedTuple):
-    cycle: Array
-    frames: Array
-    due_ns: Array  # by message number modulo the window, or ANSWERED
-    histogram: Array
-    tally: Array
+    cycle: Annotated[Array, COMMAND]
+    frames: Annotated[Array, COMMAND]
+    due_ns: Annotated[Array, "i8"]  # by message number modulo the window, or ANSWERED
+    histogram: Annotated[Array, "i8"]
+    tally: Annotated[Array, TALLY]
 
 
 @compiled
@@ -47,7 +47,7 @@ def write_frames(
 
 @compiled
 def count_answers(
-    window: Window, reports: Array, tag: int, oldest: int, end: int, now_ns: int
+    window: Window, reports: Annotated[Array, REPORT], tag: int, oldest: int, end: int, now_ns: int
 ) -> tuple[int, int]:
     """Returns how many messages these reports finish, and the oldest that then still waits."""
     tally, answered, last_due_ns, bucket = window.tally[0], 0, ANSWERED, 0
@@ -90,8 +90,8 @@ class Sender(Stream[None]):
         self._interval_ns = interval_ns
         self._next = self._oldest = 0  # all before the oldest are answered
         self._bytes = window.frames.view(np.uint8).data
-        self._write = specialize(write_frames, *self._names, 0, 0, 0.0, 0.0)
-        self._count = specialize(count_answers, window, np.frombuffer(b"", REPORT), 0, 0, 0, 0)
+        self._write = machine_code(write_frames)
+        self._count = machine_code(count_answers)
 
     @property
     def is_waiting(self) -> bool:

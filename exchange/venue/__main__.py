@@ -1,6 +1,10 @@
-"""What `Venue` runs: settings come on standard input, and the venue ends when that closes."""
+"""What `Venue` runs: settings come on standard input, and the venue ends when that closes.
 
-import os
+Standard output has a line for each step of compiling, with the steps done and their total, and
+then an empty one once the venue is ready.
+"""
+
+import contextlib
 import sys
 from pathlib import Path
 
@@ -10,10 +14,15 @@ from exchange.venue.supervisor import Supervisor
 from exchange_protocol.errors import ExchangeError
 from exchange_protocol.settings import Settings
 
+
+def _tell(*numbers: int) -> None:
+    with contextlib.suppress(BrokenPipeError):
+        print(*numbers, flush=True)
+
+
 if __name__ == "__main__":
     settings = msgspec.json.decode(sys.stdin.buffer.readline(), type=Settings)
     try:
-        supervisor = Supervisor(settings, Path(sys.argv[1]), parent=sys.stdin.fileno())
-        supervisor.run(lambda: os.write(sys.stdout.fileno(), b"ready\n"))
+        Supervisor(settings, Path(sys.argv[1]), sys.stdin.fileno(), _tell).run(_tell)
     except ExchangeError as error:
         sys.exit(f"exchange: {error}")

@@ -25,11 +25,12 @@ from exchange_protocol.codes import Action, Kind
 from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Directory, Price
+from ringbuf.progress import Meter
 
 Result = TypeVar("Result")
 Quotes: TypeAlias = Iterable[tuple[Price, int] | Level] | Mapping[Any, int]
 
-START_S = 300  # the first start compiles
+START_S = 300  # with no word from the supervisor, which may be replaying a long journal
 STOP_S = 30
 LONGEST_DELAY_S = 3600
 
@@ -76,6 +77,7 @@ class Venue(Closing):
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "exchange.venue", self._ready_file],
+                bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -172,14 +174,18 @@ class Venue(Closing):
         assert self._process.stdin
         assert self._process.stdout
         with contextlib.suppress(BrokenPipeError):
-            self._process.stdin.write(msgspec.json.encode(self._settings) + b"\n")
-            self._process.stdin.flush()
+            unsent = memoryview(msgspec.json.encode(self._settings) + b"\n")
+            while unsent:
+                unsent = unsent[self._process.stdin.write(unsent) :]
         poller = select.poll()
         poller.register(self._process.stdout, select.POLLIN)
-        if not (poller.poll(START_S * 1000) and self._process.stdout.readline()):
-            cause = self.log.strip().rpartition("\n")[2].removeprefix("exchange: ")
-            raise VenueUnavailable(f"the venue did not start: {cause or 'it gave no reason'}")
-        return self.ready
+        meter = Meter()
+        while poller.poll(START_S * 1000) and (line := self._process.stdout.readline()):
+            if line.isspace():
+                return self.ready
+            meter(*map(int, line.split()))
+        cause = self.log.strip().rpartition("\n")[2].removeprefix("exchange: ")
+        raise VenueUnavailable(f"the venue did not start: {cause or 'it gave no reason'}")
 
     def _token(self, account: str) -> str | None:
         return next((each.token for each in self._settings.accounts if each.name == account), None)

@@ -26,7 +26,9 @@ from exchange_protocol.prices import Instrument
 from gateway.accounts import read_names
 from matcher.engine import Engine
 from matcher.journal import Segment, SegmentName, list_segments
-from matcher.snapshot import restore
+from matcher.process import process
+from matcher.snapshot import put_back, restore
+from ringbuf import jit
 from ringbuf.jit import Array
 
 Row: TypeAlias = tuple[Any, ...]
@@ -69,6 +71,7 @@ class JournalReader:
         return self._rows(self._commands_of)
 
     def trades(self) -> Iterator[Row]:
+        jit.prepare([process, put_back])
         return self._rows(self._trades_of)
 
     def _rows(self, read: Callable[[Segment], Iterator[Row]]) -> Iterator[Row]:

@@ -27,6 +27,7 @@ from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
 from marketdata.server import MarketData
 from matcher.shard import Shard
+from ringbuf import code_cache
 from ringbuf.files import replace_file
 
 STOP_S = 5.0  # for each stage of stopping, before SIGKILL
@@ -57,16 +58,21 @@ def _with_own_accounts(settings: Settings) -> Settings:
 
 
 class Supervisor:
-    """`parent` is a descriptor whose closing stops the venue."""
+    """`parent` is a descriptor whose closing stops the venue. `on_progress` follows compiling."""
 
     def __init__(
-        self, settings: Settings, ready_file: Path | None, parent: int | None = None
+        self,
+        settings: Settings,
+        ready_file: Path | None,
+        parent: int | None = None,
+        on_progress: Callable[[int, int], None] | None = None,
     ) -> None:
         self.settings = _with_own_accounts(settings)
         self.addresses: dict[str, str] = {}
         self.cores: list[int | None] = []
         self._ready_file = ready_file
         self._parent = parent
+        self._on_progress = on_progress
         self._children: list[Child] = []
         self._stopping = False
         self._failure: str | None = None
@@ -96,10 +102,11 @@ class Supervisor:
             self.addresses["itch"] = self.settings.itch.destination
         self._write_ready_file(None)
         plan.assign_cores(plan.assign_shards(self.settings))  # refuse mistakes before compiling
-        if not machine_code.is_cached():
-            say("compiling, on this first start only; it takes about half a minute")
+        if not code_cache.can_write():
+            mend = "set XDG_CACHE_HOME to a folder that can be written"
+            say(f"cannot keep machine code in {code_cache.cache_home()}: {mend}")
         uses_itch = bool(self.settings.itch.destination or self.settings.itch.file)
-        machine_code.load(uses_itch)
+        machine_code.load(uses_itch, self._on_progress)
         found = recovery.Recovery(self._folder, self.settings, say)
         self.settings = replace(found.settings, feed_port=self._ports.feed.getsockname()[1])
         self.cores = plan.assign_cores(self.settings)

@@ -1,10 +1,11 @@
 """Feed events as ITCH 5.0 messages. Each is written into a slot of a circular log."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from exchange_protocol.codes import ID_BITS, NO_SIDE, EventKind, Phase, Side
+from exchange_protocol.records import EVENT
 from ringbuf.jit import Array, Record, compiled, i64, inline, outlined, u64
 
 MAX_PRICE = 2_000_000_000  # 200,000.0000
@@ -25,9 +26,11 @@ MESSAGE = np.dtype([("length", "u2"), ("body", "u1", SLOT_BYTES - 2)], align=Tru
 
 
 class Log(NamedTuple):
-    written: Array  # how many ever; message n, from 1, is in slot n - 1 modulo the size
-    slots: Array
-    stocks: Array
+    written: Annotated[
+        Array, "i8"
+    ]  # how many ever; message n, from 1, is in slot n - 1 modulo the size
+    slots: Annotated[Array, MESSAGE]
+    stocks: Annotated[Array, STOCK]
 
 
 @inline
@@ -155,7 +158,7 @@ def _write_status(log: Log, stock: Record, event: Record) -> None:
 
 
 @compiled
-def write_events(log: Log, events: Array) -> None:
+def write_events(log: Log, events: Annotated[Array, EVENT]) -> None:
     """Write at most two messages for each event."""
     for index in range(len(events)):
         event = events[u64(index)]
@@ -175,7 +178,7 @@ def write_events(log: Log, events: Array) -> None:
 
 
 @compiled
-def pack_blocks(log: Log, first: int, end: int, out: Array) -> tuple[int, int]:
+def pack_blocks(log: Log, first: int, end: int, out: Annotated[Array, "u1"]) -> tuple[int, int]:
     """Copy messages from number `first`, each behind its length, while they fit `out`.
 
     Returns how many messages and how many bytes.

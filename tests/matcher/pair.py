@@ -94,8 +94,8 @@ class Pair:
         self._start(_create(world))
 
     def _start(self, book):
-        reports, events = map(np.zeros, self.world.buffers, (REPORT, EVENT))
-        self.book = book._replace(reports=reports, events=events)
+        book.reports, book.events = map(np.zeros, self.world.buffers, (REPORT, EVENT))
+        self.book = book
         self._engine = Engine(self.book, self._take, publishes=self.world.publishes)
 
     def _take(self, reports, events):

@@ -14,7 +14,8 @@ from exchange_protocol.records import COMMAND
 from matcher.engine import Engine
 from tests.matcher.pair import Pair, World
 book = Pair(World()).book
-Engine(book._replace(buckets=book.buckets[:0]), print, publishes=True).run(np.zeros(1, COMMAND))
+book.buckets = book.buckets[:0]
+Engine(book, print, publishes=True).run(np.zeros(1, COMMAND))
 """
 
 
