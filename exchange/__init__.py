@@ -3,8 +3,21 @@
 Names are imported at first use, so that the command starts at once and can catch an early Ctrl-C.
 """
 
-import importlib
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+
+def check_not_hidden(*packages: str) -> None:
+    """Our other packages have plain names, which a module beside a user's script can hide."""
+    for name in packages:
+        found = getattr(importlib.util.find_spec(name), "origin", None)
+        if found and Path(found).resolve().parents[1:2] != Path(__file__).resolve().parents[1:2]:
+            message = f"{found} hides the package `{name}`, which `exchange` needs: rename it"
+            raise ImportError(message, name=name, path=found)
+
+
+check_not_hidden("exchange_protocol")
 
 if TYPE_CHECKING:
     from exchange.book.order_book import OrderBook as OrderBook

@@ -128,7 +128,9 @@ class EventKind(IntEnum):
     SNAPSHOT_END = 12
     GAP = 13
     SUBSCRIBED = 14
-    CAUGHT_UP = 15  # between a matcher and the market-data process only
+    # The rest go only from a matcher to the market-data process.
+    CAUGHT_UP = 15
+    RESET = 16  # the trades up to `sequence` are no longer to be shown
 
 
 class FeedRequest(IntEnum):
@@ -164,6 +166,14 @@ class LoginFlag(IntEnum):
 
 class Reason(IntEnum):
     """Why a command was refused, an order canceled or a connection closed."""
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        """Its name, unless the format is a number's."""
+        is_numeric = spec[-1:].isalpha() and spec[-1] != "s"
+        return format(self.value if is_numeric or spec[:1] in ("0", "+", ",") else self.name, spec)
 
     NONE = 0
     # A command is refused.

@@ -4,6 +4,7 @@ import decimal
 import numbers
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from fractions import Fraction
 from typing import TypeAlias
 
 import numpy as np
@@ -13,13 +14,17 @@ from exchange_protocol.errors import Rejected
 from exchange_protocol.records import INSTRUMENT_ROW
 
 Price: TypeAlias = str | Decimal | int | float
+Quantity: TypeAlias = int | float | Decimal
 
 # Wide enough for every sum, and not the thread's context, which a user may have narrowed.
 EXACT = decimal.Context(prec=120)
 CACHED_PRICES = 4096
+# How far from a tick arithmetic may have left a float of so many bytes, as a part of the price.
+FLOAT_ERRORS = {2: 0.0, 4: 1e-6, 8: 1e-12}
+LEAST_ERROR, MOST_ERROR = 1e-9, 0.01  # in ticks
 
 
-def to_decimal(value: Price) -> Decimal | None:
+def to_decimal(value: object) -> Decimal | None:
     """A finite number as it was written, or None. A float is read by its shortest repr."""
     if isinstance(value, bool) or not isinstance(value, str | Decimal | numbers.Real):
         return None
@@ -28,6 +33,36 @@ def to_decimal(value: Price) -> Decimal | None:
     except (decimal.InvalidOperation, ValueError):
         return None
     return number if number.is_finite() and abs(number.adjusted()) < 60 else None
+
+
+def _meant(value: object, ticks: Fraction) -> int:
+    """The whole number of ticks that a float misses by rounding error alone, or else 0."""
+    if not isinstance(value, float | np.floating):
+        return 0
+    error = ticks * FLOAT_ERRORS[min(getattr(value, "itemsize", 8), 8)]
+    is_near = abs(ticks - round(ticks)) <= min(max(error, LEAST_ERROR), MOST_ERROR)
+    return round(ticks) if is_near else 0
+
+
+def to_whole(value: object) -> int | None:
+    """A whole number of any numeric type, such as 40.0 or a NumPy scalar, or else None."""
+    if isinstance(value, bool | np.bool_):
+        return None
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if not isinstance(value, Decimal | numbers.Real) or to_decimal(value) is None:
+        return None
+    if isinstance(value, float | np.floating) and abs(value) > 2 ** (
+        np.finfo(type(value)).nmant + 1
+    ):
+        return None  # it may have lost digits
+    return int(value) if value == int(value) else None  # type: ignore[arg-type]
+
+
+def to_seconds(value: object) -> float | None:
+    """A duration of any numeric type, or else None."""
+    is_number = isinstance(value, Decimal | numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_number else None  # type: ignore[arg-type]
 
 
 class Instrument:
@@ -49,7 +84,7 @@ class Instrument:
         return f"Instrument({self.symbol!r}, tick={self.tick:f}, lot={self.lot})"
 
     def to_ticks(self, price: Price, reason: Reason = Reason.BAD_PRICE) -> int:
-        """The price in ticks. One that is off the tick is refused, never rounded."""
+        """The price in ticks. One that is off the tick is refused, but for a float's own error."""
         key = type(price), price
         try:
             return self._ticks[key]
@@ -63,7 +98,7 @@ class Instrument:
         top, bottom = number.as_integer_ratio()
         tick_top, tick_bottom = self.tick.as_integer_ratio()
         ticks, rest = divmod(top * tick_bottom, bottom * tick_top)
-        if rest:
+        if rest and not (ticks := _meant(price, ticks + Fraction(rest, bottom * tick_top))):
             raise Rejected(reason, f"price {price} is not a multiple of the tick, {self.tick:f}")
         if ticks > MAX_PRICE:
             raise Rejected(

@@ -91,6 +91,16 @@ class Ingress:
         """Cancel an account's orders, ahead of anything that it sends from now on."""
         self.to_cancel[account] = None
 
+    def end_delays(self) -> None:
+        """What was delayed goes at the next turn, and so ahead of anything that is sent later."""
+        self.delays.clear()
+        for peer in self.holding:
+            frames = b"".join(data for _, data in peer.held)
+            has_ended = bool(peer.held) and not peer.held[-1][1]
+            starts = range(0, len(frames), READ_BYTES)
+            peer.held = deque((0, frames[start : start + READ_BYTES]) for start in starts)
+            peer.held.extend([(0, b"")] * has_ended)
+
     def retry(self) -> list[Connection]:
         """Give each holding connection a turn, and return them."""
         for account in list(self.to_cancel):

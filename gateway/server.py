@@ -273,9 +273,10 @@ class Gateway(Server[Connection]):
         if peer.account is None or not permits["is_admin"][peer.account]:
             raise Rejected(Reason.NOT_ADMIN)
         if action == Action.CLEAR:
-            self._ingress.delays.clear()
-            permits["refuse_next"] = 0
-            self._reports.archive.logs["sent"] = self._reports.archive.logs["head"]
+            self._ingress.end_delays()
+            permits["refuse_next"] = permits["paid_until_ns"] = 0
+            logs = self._reports.archive.logs
+            logs["sent"] = logs["oldest"] = logs["head"]
             return NO_ACCOUNT
         account = self._known(self._accounts.number(name))
         if action == Action.ADD_LATENCY:

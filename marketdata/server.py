@@ -214,7 +214,8 @@ class MarketData(Server[Subscriber]):
         upcoming = self._tape.trades.marks["mark"][symbols] + 1
         rows, confirmations = np.zeros(len(symbols), SUBSCRIPTION), np.zeros(len(symbols), EVENT)
         rows["channels"], rows["levels"] = asked[:, 0], asked[:, 1]
-        first = np.where(asked[:, 2] > 0, asked[:, 2], upcoming + asked[:, 2])
+        history = np.maximum(upcoming + asked[:, 2], self._tape.symbols["reset_at"][symbols] + 1)
+        first = np.where(asked[:, 2] > 0, asked[:, 2], history)
         rows["next_trade"] = np.clip(first, 1, upcoming)
         peer.subscriptions[symbols] = rows
         peer.symbols = np.flatnonzero(peer.subscriptions["channels"])
@@ -235,9 +236,9 @@ class MarketData(Server[Subscriber]):
         if (is_behind & (wanted["channels"] & Channel.TRADES != 0)).any():
             for piece in held_records(tape.trades, 0):
                 for start in range(0, len(piece), BATCH):
-                    self._send_out(
-                        peer, self._select(piece[start : start + BATCH], wanted, self._out)
-                    )
+                    trades = piece[start : start + BATCH]
+                    is_shown = trades["sequence"] > tape.symbols["reset_at"][trades["symbol"]]
+                    self._send_out(peer, self._select(trades.compress(is_shown), wanted, self._out))
             self._send_out(peer, select_gaps(tape, wanted, peer.symbols, self._out))
         for symbol in symbols[wanted["channels"][symbols] & Channel.ORDERS != 0].tolist():
             wanted["book"][symbol] = BookState.AWAITING

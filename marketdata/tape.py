@@ -10,7 +10,7 @@ import numpy as np
 
 from exchange_protocol.codes import EventKind
 from exchange_protocol.records import DEPTH_ROW, EVENT
-from ringbuf.archive import Archive, append, open_archive
+from ringbuf.archive import Archive, append, held_records, open_archive
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.memory import lazy_array
 from ringbuf.native import copy_record
@@ -19,11 +19,14 @@ from ringbuf.ring import Rings, consume, slot_at, waiting
 FILE = "trades"
 BATCH = 16_384
 
-SYMBOL = np.dtype([("order_sequence", "i8"), ("depth_rows", "i8")], align=True)
+# `reset_at` is the sequence of the last trade before the latest reset.
+SYMBOL = np.dtype(
+    [(name, "i8") for name in ("order_sequence", "depth_rows", "reset_at")], align=True
+)
 
 
 class Tape(NamedTuple):
-    trades: Annotated[Archive, EVENT]  # one log; a symbol's mark is the sequence of its last trade
+    trades: Annotated[Archive, EVENT]  # and resets. A symbol's mark is its last trade's sequence
     symbols: Annotated[Array, SYMBOL]
     status: Annotated[Array, EVENT]  # by symbol
     depth: Annotated[Array, DEPTH_ROW, 2]  # by symbol, then by rank
@@ -37,9 +40,13 @@ class Tape(NamedTuple):
 
 
 def create_tape(folder: Path, symbols: int, levels: int, shards: int) -> Tape:
+    trades, known = open_archive(folder / FILE, EVENT, 1), np.zeros(symbols, SYMBOL)
+    for piece in held_records(trades, 0):
+        resets = piece.compress(piece["kind"] == EventKind.RESET)
+        np.maximum.at(known["reset_at"], resets["symbol"], resets["sequence"])
     return Tape(
-        trades=open_archive(folder / FILE, EVENT, 1),
-        symbols=np.zeros(symbols, SYMBOL),
+        trades=trades,
+        symbols=known,
         status=np.zeros(symbols, EVENT),
         depth=lazy_array(DEPTH_ROW, symbols, levels),
         arriving=lazy_array(DEPTH_ROW, symbols, levels),
@@ -59,11 +66,19 @@ def _keep_trade(trades: Archive, one: Array) -> bool:
     return True
 
 
+@inline
+def _keep_reset(trades: Archive, one: Array) -> None:
+    symbol = i64(one[0].symbol)
+    append(trades, 0, one, symbol, trades.marks[symbol].mark)
+
+
 @compiled
 def keep_trades(trades: Annotated[Archive, EVENT], events: Annotated[Array, EVENT]) -> None:
     for index in range(len(events)):
         if events[index].kind == EventKind.TRADE:
             _keep_trade(trades, events[index : index + 1])
+        elif events[index].kind == EventKind.RESET:
+            _keep_reset(trades, events[index : index + 1])
 
 
 @inline
@@ -128,6 +143,11 @@ def _take(tape: Tape, shard: int, one: Array) -> bool:
         return False
     if event.kind == EventKind.STATUS:
         return _take_status(tape.status[event.symbol], event)
+    if event.kind == EventKind.RESET:
+        if event.sequence > known.reset_at:
+            known.reset_at = event.sequence
+            _keep_reset(tape.trades, one)
+        return False
     if event.kind == EventKind.CAUGHT_UP:
         tape.tickets[shard] = event.sequence
         return False

@@ -117,6 +117,8 @@ def apply_bulk(book: Book, command: Record) -> Reason:
             if command.kind == Kind.RESET:
                 _cancel_all(book, command, symbol, Reason.RESET)
                 instrument.last_price = 0
+                if book.state[0].publishes and instrument.trades:
+                    next_event(book, EventKind.RESET, symbol, instrument.trades, command.time_ns)
                 for account in range(book.state[0].accounts_traded):
                     _clear_holding(book.holdings[account, symbol])
             phase = i64(command.phase if command.kind == Kind.PHASE else 0)

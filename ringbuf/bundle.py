@@ -11,7 +11,6 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core.typing import templates
 from numba.np import numpy_support
-from numba.np.arrayobj import populate_array
 
 from ringbuf.signatures import numba_type
 
@@ -90,4 +89,7 @@ def _field(context: Any, builder: Any, kind: Any, table: Any, name: str) -> Any:
         word.set_metadata("invariant.load", builder.module.add_metadata([]))
     strides = [builder.mul(length, size) for length in shape[1:]] + [size]
     array = context.make_array(declared)(context, builder)
-    return populate_array(array, data, shape, strides, size, meminfo=None)._getvalue()
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+    )
+    return array._getvalue()

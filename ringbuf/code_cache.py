@@ -73,7 +73,6 @@ class CodeCache(caching.NullCache):  # type: ignore[misc]
         return code if checksum == xxh3_64_digest(code) else None
 
     def load_overload(self, signature: Any, target: Any) -> Any:
-        target.refresh()
         code = self.read(signature)
         return code and compiler.CompileResult._rebuild(target, *pickle.loads(code))  # noqa: SLF001
 

@@ -226,4 +226,6 @@ class Model(Matching):
                 for holdings in self.holdings.values():
                     holdings.pop(market.symbol, None)
                 market.last_price = 0
+                if market.trades:
+                    self._event(market, EventKind.RESET, 0, market.trades, 0, 0, phase=0)
                 self._set_phase(market, Phase.OPEN)

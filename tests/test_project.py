@@ -1,44 +1,44 @@
-"""The layout, the package as it is installed, and the manual as it is written."""
+"""The package as it is installed, and the examples."""
 
-import re
-import shlex
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-import exchange
-from tests.support import PACKAGES, PATIENCE, ROOT, environment, run, wait_for
-
-MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.support import PACKAGES, PATIENCE, ROOT, environment, wait_for
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+def wheel(folder):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=ROOT, check=True)
+    return next(folder.glob("*.whl"))
 
 
-def test_the_wheel_runs_a_venue_outside_the_checkout(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
-        cwd=ROOT,
-        check=True,
-    )
-    (wheel,) = tmp_path.glob("*.whl")
+def git_url(folder):
+    """Of a repository with the files as they are now, committed or not."""
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "tests")
+    repository = shutil.copytree(ROOT, folder / "repository", ignore=ignored)
+    git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "All"]):
+        subprocess.run([*git, *words], check=True)
+    return f"git+{repository.as_uri()}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_an_installed_copy_runs_a_venue_a_feed_and_a_load(source, tmp_path):
     target = tmp_path / "installed"
     install = [
-        sys.executable,
-        "-m",
         "pip",
         "install",
         "-q",
         "--no-index",
         "--no-deps",
+        "--no-build-isolation",
         "--target",
-        target,
-        wheel,
     ]
-    subprocess.run(install, check=True)
+    subprocess.run([sys.executable, "-m", *install, target, source(tmp_path)], check=True)
     for package in PACKAGES:
         shipped = [
             path.relative_to(ROOT)
@@ -46,46 +46,28 @@ def test_the_wheel_runs_a_venue_outside_the_checkout(tmp_path):
             if "__pycache__" not in path.parts
         ]
         assert [path for path in shipped if not (target / path).exists()] == []
-    arguments = [target / "bin" / "exchange", "up", "--symbols", "A", "--port", "0"]
+    command, pipes = (
+        [target / "bin" / "exchange"],
+        dict.fromkeys(["stdout", "stderr"], subprocess.PIPE),
+    )
     options = {"cwd": tmp_path, "env": environment(PYTHONPATH=str(target)), "text": True}
     with subprocess.Popen(
-        arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
+        [*command, "up", "--symbols", "A", "--port", "0"], **pipes, **options
     ) as venue:
         try:
             assert venue.stdout.readline() == "The venue is up.\n", venue.stderr.read()
-            with exchange.Client(venue.stdout.readline().split()[1]) as client:
-                assert client.submit("A", "buy", 1, 1).status == "open"
+            at = ["--venue", venue.stdout.readline().split()[1]]
+            for words, printed in (
+                ("order buy A 1 1", "open"),
+                ("feed A --count 1", "1 @ 1.00"),
+                ("load --messages 100", "100 of 100"),
+            ):
+                assert printed in subprocess.check_output(
+                    [*command, *words.split(), *at], **options
+                )
         finally:
             venue.terminate()
-        assert "compiling" in venue.stderr.read()
-
-
-@pytest.mark.parametrize("code", blocks("docs/python.md", "python") + blocks("README.md", "python"))
-def test_python_in_the_manual_runs(code):
-    assert "assert" in code
-    exec(code, {})
-
-
-def test_the_commands_in_the_manual_run(venue):
-    for line in blocks("docs/commands.md", "sh")[1].splitlines():
-        assert run(*shlex.split(line, comments=True)[1:], venue=venue).stdout
-
-
-def test_every_public_name_is_in_the_manual():
-    manual = (ROOT / "docs/python.md").read_text()
-    assert [name for name in exchange.__all__ if f"`{name}" not in manual] == []
-
-
-@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / link if link else page
-        assert target.exists(), link
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings
-            ]
+        assert venue.stderr.read() == ""  # the checkout's machine code serves it too
 
 
 def test_the_example_bot(venue):

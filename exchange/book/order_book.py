@@ -1,6 +1,7 @@
 """One instrument in this process, run by the same matcher as a venue's."""
 
 import functools
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -35,11 +36,11 @@ from exchange.client.tracker import (
     join_reports,
     unpack_reports,
 )
-from exchange.files.config import load_settings
+from exchange.files.config import settings_of
 from exchange_protocol.codes import MAX_QUANTITY, Kind, Phase, Reason, Side
-from exchange_protocol.errors import Rejected
+from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Price
+from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.settings import build_directory
 from matcher import engine, queries
@@ -62,7 +63,7 @@ def _load_machine_code() -> None:
 
 
 class OrderBook:
-    """A book with no sockets and no other process. It is for one thread at a time.
+    """A book with no sockets and no other process. Threads take turns at it.
 
     `accounts` and `account_defaults` take the keys of a settings file. `clock` gives the time of
     each command in nanoseconds. With `on_report`, every report goes to it and none to `reports`.
@@ -83,9 +84,12 @@ class OrderBook:
         clock: Callable[[], int] = time.time_ns,
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
+        if not isinstance(symbol, str):
+            raise BadInput(f"an OrderBook's first argument is its symbol, not {symbol!r}")
         described: dict[str, object] = {"symbol": symbol, "tick": tick, "lot": lot}
         described |= {"reference_price": reference_price, "band_percent": band_percent}
-        settings = load_settings(
+        settings = settings_of(
+            "OrderBook",
             instruments=[described],
             capacity=capacity,
             accounts=accounts,
@@ -117,6 +121,7 @@ class OrderBook:
         self._output = self._book.reports.view(np.uint8).data
         self._tracker.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
+        self._lock = threading.RLock()  # compiled code runs without the GIL
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("an OrderBook cannot be copied or pickled: give a new one the same orders")
@@ -124,37 +129,50 @@ class OrderBook:
     def submit(
         self,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         *,
         account: str = DEFAULT_ACCOUNT,
         **instructions: Unpack[Instructions],
     ) -> Order:
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
-        instrument, tracker = self.instrument, self._tracker
-        number = self._numbers[account] if account in self._numbers else self._number(account)
-        is_whole = type(quantity) is int and 0 < quantity <= MAX_QUANTITY
-        if instructions or price is None or not is_whole or side not in SIDES:
-            return self._submit(side, quantity, price, number, instructions)
-        # A plain limit order, which is most of them, is spared the general encoding and decoding.
-        order_id, ticks = tracker.plain_ids + 1, instrument.to_ticks(price)
-        code = side == "sell"
-        _pack_plain(self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number)
-        count = self._engine.run(self._command)
-        kind, _, venue_id = _unpack_first(self._output)
-        if kind == REJECTED:  # it changed nothing, so let the general way explain or try another id
-            return self._submit(side, quantity, price, number, instructions)
-        tracker.plain_ids = order_id
-        if count > 1 or self._overflowed or self._on_report:
-            return self._outcome(count, number, order_id, None)
-        self._sequence += 1
-        return Order(
-            order_id, account, instrument.symbol, SIDES[code], instrument.to_price(ticks),
-            quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
-        )  # fmt: skip
+        with self._lock:
+            instrument, tracker = self.instrument, self._tracker
+            number = self._numbers[account] if account in self._numbers else self._number(account)
+            is_plain = side in SIDES and not instructions
+            if (
+                not (is_plain and type(quantity) is int and 0 < quantity <= MAX_QUANTITY)
+                or price is None
+            ):
+                return self._submit(side, quantity, price, number, instructions)
+            # A plain limit order, as most are, is spared the general encoding and decoding.
+            order_id, ticks = tracker.plain_ids + 1, instrument.to_ticks(price)
+            code = side == "sell"
+            _pack_plain(
+                self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number
+            )
+            count = self._engine.run(self._command)
+            kind, _, venue_id = _unpack_first(self._output)
+            if (
+                kind == REJECTED
+            ):  # it changed nothing, so let the general way explain or try another id
+                return self._submit(side, quantity, price, number, instructions)
+            tracker.plain_ids = order_id
+            if count > 1 or self._overflowed or self._on_report:
+                return self._outcome(count, number, order_id, None)
+            self._sequence += 1
+            return Order(
+                order_id, account, instrument.symbol, SIDES[code], instrument.to_price(ticks),
+                quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
+            )  # fmt: skip
 
     def _submit(
-        self, side: str | Side, quantity: int, price: Price | None, number: int, extra: Instructions
+        self,
+        side: str | Side,
+        quantity: Quantity,
+        price: Price | None,
+        number: int,
+        extra: Instructions,
     ) -> Order:
         chosen = extra.get("client_order_id")
         order_id = self._tracker.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
@@ -171,17 +189,21 @@ class OrderBook:
         return self._outcome(count, number, order_id, frame)
 
     def cancel(self, order: Order | int, *, account: str | None = None) -> Order:
-        number, order_id = self._follow(order, account)
-        return self._run(
-            commands.cancel(self.instrument, order_id, 0, self._clock(), number), number, order_id
-        )
+        with self._lock:
+            number, order_id = self._follow(order, account)
+            return self._run(
+                commands.cancel(self.instrument, order_id, 0, self._clock(), number),
+                number,
+                order_id,
+            )
 
     def modify(
         self, order: Order | int, *, account: str | None = None, **changes: Unpack[Changes]
     ) -> Order:
-        number, order_id = self._follow(order, account)
-        frame = commands.modify(self.instrument, order_id, changes, 0, self._clock(), number)
-        return self._run(frame, number, order_id)
+        with self._lock:
+            number, order_id = self._follow(order, account)
+            frame = commands.modify(self.instrument, order_id, changes, 0, self._clock(), number)
+            return self._run(frame, number, order_id)
 
     def cancel_all(self, side: str | Side | None = None, *, account: str = DEFAULT_ACCOUNT) -> int:
         """Cancel an account's orders, and return how many there were."""
@@ -198,62 +220,72 @@ class OrderBook:
 
         They are written to the start of `out`, if it is given and large enough.
         """
-        batch = commands.checked_batch(commands_)
-        if out is None:
-            out = np.empty(2 * len(batch) + 64, REPORT)
-        elif not (
-            getattr(out, "dtype", None) == REPORT
-            and out.ndim == 1
-            and out.size
-            and out.flags.carray
-        ):
-            raise TypeError("`out` must be a writable, contiguous array of dtype exchange.REPORT")
-        reports = self._engine.run_into(batch, out.view(REPORT))
-        if self._overflowed:
-            reports = join_reports([*self._overflowed, reports])
-            self._overflowed.clear()
-        first, self._sequence = self._sequence + 1, self._sequence + len(reports)
-        if self._on_report is not None or self._tracker.orders or self._tracker.plain_ids:
-            rows = np.flatnonzero(self._tracker.concerns(reports))
-            for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
-                self._tracker.track(raw, first + row, self._name(raw[ACCOUNT]), True)
-            self._tell()
-        return reports
+        with self._lock:
+            batch = commands.checked_batch(commands_)
+            if out is None:
+                out = np.empty(2 * len(batch) + 64, REPORT)
+            elif not (
+                getattr(out, "dtype", None) == REPORT
+                and out.ndim == 1
+                and out.size
+                and out.flags.carray
+            ):
+                raise TypeError(
+                    "`out` must be a writable, contiguous array of dtype exchange.REPORT"
+                )
+            reports = self._engine.run_into(batch, out.view(REPORT))
+            if self._overflowed:
+                reports = join_reports([*self._overflowed, reports])
+                self._overflowed.clear()
+            first, self._sequence = self._sequence + 1, self._sequence + len(reports)
+            if self._on_report is not None or self._tracker.orders or self._tracker.plain_ids:
+                rows = np.flatnonzero(self._tracker.concerns(reports))
+                for row, raw in zip(rows.tolist(), reports[rows].tolist(), strict=True):
+                    self._tracker.track(raw, first + row, self._name(raw[ACCOUNT]), True)
+                self._tell()
+            return reports
 
     def order(self, order: Order | int, *, account: str | None = None) -> Order | None:
         """The order as it stands now, or None if it is not live."""
-        return self._look_up(*self._follow(order, account))
+        with self._lock:
+            return self._look_up(*self._follow(order, account))
 
     def open_orders(self, account: str | None = None) -> list[Order]:
         """One account's live orders, or everyone's, oldest priority first."""
-        number = queries.ANY if account is None else self._number(account)
-        rows = np.sort(queries.orders(self._book, account=number), order="venue_id")
-        return self._tracker.decode_orders(rows.tobytes(), self._name, follow=False)
+        with self._lock:
+            number = queries.ANY if account is None else self._number(account)
+            rows = np.sort(queries.orders(self._book, account=number), order="venue_id")
+            return self._tracker.decode_orders(rows.tobytes(), self._name, follow=False)
 
     def depth(self, levels: int = 10) -> Depth:
-        rows = queries.depth(self._book, 0, commands.checked_levels(levels))
-        return decode_depth(rows.tobytes(), self.instrument)
+        with self._lock:
+            rows = queries.depth(self._book, 0, commands.checked_levels(levels))
+            return decode_depth(rows.tobytes(), self.instrument)
 
     def positions(self, account: str = DEFAULT_ACCOUNT) -> Positions:
-        rows = queries.positions(self._book, self._number(account))
-        return decode_positions(rows.tobytes(), self._tracker.directory)
+        with self._lock:
+            rows = queries.positions(self._book, self._number(account))
+            return decode_positions(rows.tobytes(), self._tracker.directory)
 
     def reports(self) -> Iterator[Report]:
         """What has happened to orders since the calls that returned them, for every account."""
-        return iter(self._tracker.next_unread, None)
+        return iter(self._next_unread, None)
 
     @property
     def best_bid(self) -> Decimal | None:
-        return self._price(self._engine.best_prices(0)[0])
+        with self._lock:
+            return self._price(self._engine.best_prices(0)[0])
 
     @property
     def best_ask(self) -> Decimal | None:
-        return self._price(self._engine.best_prices(0)[1])
+        with self._lock:
+            return self._price(self._engine.best_prices(0)[1])
 
     @property
     def spread(self) -> Decimal | None:
-        bid, ask = self._engine.best_prices(0)
-        return self.instrument.to_price(ask - bid) if bid and ask else None
+        with self._lock:
+            bid, ask = self._engine.best_prices(0)
+            return self.instrument.to_price(ask - bid) if bid and ask else None
 
     @property
     def last_price(self) -> Decimal | None:
@@ -265,7 +297,12 @@ class OrderBook:
 
     def account_number(self, account: str) -> int:
         """What stands for an account in a batch's `account` field."""
-        return self._number(account)
+        with self._lock:
+            return self._number(account)
+
+    def _next_unread(self) -> Report | None:
+        with self._lock:
+            return self._tracker.next_unread()
 
     def _price(self, ticks: int) -> Decimal | None:
         return self.instrument.to_price(ticks) if ticks else None
@@ -311,14 +348,15 @@ class OrderBook:
 
     def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
         """Returns how many orders were canceled."""
-        fields.update(account=self._number(account), time_ns=self._clock())
-        self._frame[:] = commands.general(kind, self.instrument, **fields)
-        reports = list(self._reports_of(self._engine.run(self._command)))
-        for raw in reports:
-            self._sequence += 1
-            self._tracker.track(raw, self._sequence, self._name(raw[ACCOUNT]))
-        self._tell()
-        return sum(raw[KIND] == CANCELED for raw in reports)
+        with self._lock:
+            fields.update(account=self._number(account), time_ns=self._clock())
+            self._frame[:] = commands.general(kind, self.instrument, **fields)
+            reports = list(self._reports_of(self._engine.run(self._command)))
+            for raw in reports:
+                self._sequence += 1
+                self._tracker.track(raw, self._sequence, self._name(raw[ACCOUNT]))
+            self._tell()
+            return sum(raw[KIND] == CANCELED for raw in reports)
 
     def _tell(self) -> None:
         """What the listener's own commands cause waits its turn, so that reports stay in order."""

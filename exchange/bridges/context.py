@@ -1,15 +1,19 @@
 """What the supervisor gives every bridge."""
 
 import socket
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from exchange_protocol.settings import Settings
 
 
-class Context(NamedTuple):
+@dataclass(frozen=True)
+class Context:
     settings: Settings
     venue: str  # the gateway's address
     folder: Path  # the data folder
     http: socket.socket  # listening
     fix: socket.socket
+    # Each bridge adds how it forgets the past, which is done once the books have been reset.
+    on_reset: list[Callable[[], Awaitable[None]]] = field(default_factory=list)

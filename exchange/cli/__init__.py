@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from exchange.cli import consoles, feed, journal, load, replay, trade, up, view
+from exchange.client.connector import GIVE_ADDRESS
 from exchange_protocol.errors import ExchangeError
 
 _app = typer.Typer(
@@ -77,7 +78,7 @@ def main() -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except ExchangeError as error:
-        _fail(str(error), 1)
+        _fail(str(error).replace(GIVE_ADDRESS, "give --venue"), 1)
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     sys.exit(status or 0)

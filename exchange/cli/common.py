@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import contextlib
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
@@ -9,13 +10,27 @@ from typing import Annotated, TypeAlias
 import typer
 
 from exchange.client.blocking import Client
+from exchange.client.connector import DEFAULT_PORT
 from exchange.client.serialize import to_json
 from exchange_protocol.names import check_account_name
+
+
+def _with_port(address: str | None) -> str | None:
+    return (
+        f"{address.strip()}:{DEFAULT_PORT}"
+        if address and ":" not in address and not address.strip().isdigit()
+        else address
+    )
+
 
 VenueOption: TypeAlias = Annotated[
     str | None,
     typer.Option(
-        "--venue", envvar="EXCHANGE_VENUE", metavar="HOST:PORT", help="[default: 127.0.0.1:9000]"
+        "--venue",
+        envvar="EXCHANGE_VENUE",
+        metavar="HOST:PORT",
+        callback=_with_port,
+        help="[default: 127.0.0.1:9000]",
     ),
 ]
 AccountOption: TypeAlias = Annotated[
@@ -45,10 +60,21 @@ def cell(value: object) -> str:
 
 
 def format_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Plain columns that are never cut or wrapped, so that a script can read them too."""
+    """Plain columns, whose values are never cut or wrapped, so that a script can read them too.
+
+    Columns that do not fit a terminal go below, behind the first column again.
+    """
     lines = [heads, *([cell(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
+    columns = [
+        [each.rjust(max(map(len, cells))) for each in cells] for cells in zip(*lines, strict=True)
+    ]
+    room = shutil.get_terminal_size((sys.maxsize, 0)).columns
+    blocks = [columns[0]]
+    for column in columns[1:]:
+        if blocks[-1] is not columns[0] and len(blocks[-1][0]) + 2 + len(column[0]) > room:
+            blocks.append(columns[0])
+        blocks[-1] = [f"{left}  {right}" for left, right in zip(blocks[-1], column, strict=True)]
+    return "\n\n".join("\n".join(map(str.rstrip, block)) for block in blocks)
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from exchange.cli.common import (
 )
 from exchange.client.blocking import Client
 from exchange.client.results import Order, PhaseName, SideName, TifName
+from exchange.files.numbers import Numbers
 from exchange_protocol.codes import EXPLANATIONS, Reason
 from exchange_protocol.errors import Rejected
 
@@ -23,6 +24,13 @@ _Stop = Annotated[
     str | None, Option("--stop", "--stop-price", help="Wait for a trade at this price.")
 ]
 _Stp = Literal["none", "cancel_incoming", "cancel_resting", "cancel_both"]
+
+
+def _quantity(text: str) -> int:
+    try:
+        return Numbers().integer(text, "the quantity")
+    except ValueError as cause:
+        raise BadParameter(str(cause)) from None
 
 
 def _show(order: Order, as_json: bool) -> None:
@@ -59,12 +67,14 @@ def order(
     context: Context,
     side: Annotated[SideName, Argument(case_sensitive=False)],
     symbol: str,
-    quantity: int,
+    quantity: Annotated[int, Argument(parser=_quantity)],
     price: Annotated[str | None, Argument(help="Leave it out for a market order.")] = None,
     tif: Annotated[TifName, Option(case_sensitive=False, help="Time in force.")] = "gtc",
     post_only: Annotated[bool, Option("--post-only", help="Refuse it if it would trade.")] = False,
     stop: _Stop = None,
-    display: Annotated[int | None, Option(help="Show only this much at a time.")] = None,
+    display: Annotated[
+        int | None, Option(parser=_quantity, help="Show only this much at a time.")
+    ] = None,
     stp: Annotated[_Stp | None, Option(case_sensitive=False, help="Self-trade prevention.")] = None,
     order_id: Annotated[int | None, Option("--id", help="Your own id for the order.")] = None,
     venue: VenueOption = None,
@@ -118,9 +128,10 @@ def cancel(
 def modify(
     words: _Named = None,
     price: Annotated[str | None, Option(help="The new price.")] = None,
-    quantity: Annotated[int | None, Option(help="The new open quantity.")] = None,
+    quantity: Annotated[int | None, Option(parser=_quantity, help="The new open quantity.")] = None,
     total: Annotated[
-        int | None, Option("--total-quantity", help="The new quantity, fills included.")
+        int | None,
+        Option("--total-quantity", parser=_quantity, help="The new quantity, fills included."),
     ] = None,
     stop: _Stop = None,
     venue: VenueOption = None,

@@ -15,7 +15,9 @@ _SHOWN_SYMBOLS = 12
 
 def up(
     context: Context,
-    symbols: Annotated[str | None, Option(help="What to list, such as AAPL,MSFT.")] = None,
+    symbols: Annotated[
+        str | None, Option(help="Such as AAPL,MSFT. [default: those of --data-dir]")
+    ] = None,
     config: Annotated[Path | None, Option(help="A TOML settings file; flags override it.")] = None,
     shards: Annotated[int | None, Option(help="How many matchers to run.")] = None,
     host: Annotated[str | None, Option(help="[default: 127.0.0.1]")] = None,

@@ -8,14 +8,14 @@ from typing import Self, TypeVar, Unpack
 from exchange.client.async_connection import AsyncConnection, feed_connection
 from exchange.client.calls import Call
 from exchange.client.commands import Changes, Instructions
-from exchange.client.connector import Connector, checked_timeout
+from exchange.client.connector import Connector, checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
 from exchange.client.results import Depth, Order, Positions, Report
 from exchange.client.trading import TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
 
@@ -59,6 +59,8 @@ class AsyncClient(_Connected):
         resume: tuple[int, int] | None = None,
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
+        if account == "default":
+            refuse_misplaced(address, self, "account")
         self.account = account
         self.timeout = checked_timeout(timeout)
         self._trading = TradingSession(
@@ -67,7 +69,7 @@ class AsyncClient(_Connected):
         self._connection = AsyncConnection(
             self._trading,
             Connector(address, for_feed=False),
-            timeout,
+            self.timeout,
             on_failure=lambda error: self._trading.abandon_all(f"the client stopped on {error!r}"),
         )
         self._one_batch = asyncio.Lock()
@@ -88,7 +90,7 @@ class AsyncClient(_Connected):
         self,
         symbol: str,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order:
@@ -182,6 +184,8 @@ class AsyncFeed(_Connected):
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
+        if symbols is None:
+            refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
         self._session = FeedSession(symbols, channels, levels, history)
         self._connection = feed_connection(self._session, address, reconnect)

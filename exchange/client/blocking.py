@@ -1,21 +1,24 @@
-"""The blocking client and feed. Each is for one thread at a time."""
+"""The blocking client and feed. Any number of threads may share one."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 from exchange.client.closing import Closing
 from exchange.client.commands import Changes, Instructions
 from exchange.client.connection import Connection, FeedConnection, TradingConnection
-from exchange.client.connector import checked_timeout
+from exchange.client.connector import checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
 from exchange.client.results import Depth, Order, Positions, Report
 from exchange.client.trading import TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import VenueUnavailable
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
+
+Item = TypeVar("Item")
 
 
 class _Connected(Closing):
@@ -23,6 +26,18 @@ class _Connected(Closing):
 
     def close(self) -> None:
         self._connection.close()
+
+    def _take(self, take: Callable[[], Item | None], timeout: float | None) -> Item | None:
+        """The next item, for this thread alone. None after `timeout`, or if closed meanwhile."""
+        item, was_closed = None, self._connection.closed
+
+        def is_done() -> bool:
+            nonlocal item
+            item = take()
+            return item is not None or (self._connection.closed and not was_closed)
+
+        self._connection.run_until(is_done, timeout)
+        return item
 
 
 class Client(_Connected):
@@ -46,12 +61,15 @@ class Client(_Connected):
         resume: tuple[int, int] | None = None,
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
+        if account == "default":
+            refuse_misplaced(address, self, "account")
         self.account = account
         self._session = TradingSession(
             account, token, cancel_on_disconnect, missed_reports, resume, on_report
         )
         self._connection = TradingConnection(self._session, address, timeout)
         self._call = self._connection.call
+        self._one_batch = threading.RLock()
 
     @property
     def timeout(self) -> float:
@@ -68,13 +86,14 @@ class Client(_Connected):
     @property
     def checkpoint(self) -> tuple[int, int]:
         """Pass this as `resume`, and a later client's reports go on from here."""
-        return self._session.epoch, self._session.next_report
+        with self._connection.lock:
+            return self._session.epoch, self._session.next_report
 
     def submit(
         self,
         symbol: str,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order:
@@ -95,7 +114,8 @@ class Client(_Connected):
 
     def process(self, commands: Records) -> Records:
         """Send an array of COMMAND, and return the array of REPORT that it caused this account."""
-        return self._call(self._session.process, commands)
+        with self._one_batch:
+            return self._call(self._session.process, commands)
 
     def order(self, order: Order | int, symbol: str | None = None) -> Order | None:
         """The order as the venue has it, or None if it is not live."""
@@ -127,10 +147,12 @@ class Client(_Connected):
         self._call(self._session.sync)
 
     def reports(self, timeout: float | None = None) -> Iterator[Report]:
-        """Reports that no call has returned. It ends when none has come for `timeout` seconds."""
+        """Reports that no call has returned, until none has come for `timeout` seconds."""
         tracker = self._session.tracker
-        while self._connection.run_until(tracker.has_unread, timeout):
-            yield from iter(tracker.next_unread, None)
+        while report := self._take(tracker.next_unread, timeout):
+            yield report
+            if self._connection.closed and not tracker.has_unread():
+                return
 
 
 class Feed(_Connected):
@@ -151,6 +173,8 @@ class Feed(_Connected):
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
+        if symbols is None:
+            refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
         self._session = FeedSession(symbols, channels, levels, history)
         self._connection = FeedConnection(self._session, address, reconnect)
@@ -171,27 +195,26 @@ class Feed(_Connected):
 
     def poll(self, timeout: float | None = 0) -> Event | None:
         """The next event, or None if there is none within `timeout` seconds."""
-        events = self._session.events
-        return (
-            events.popleft()
-            if events or self._connection.run_until(events.__len__, timeout)
-            else None
-        )
+        return self._next_queued() or self._take(self._next_queued, timeout)
+
+    def _next_queued(self) -> Event | None:
+        try:
+            return self._session.events.popleft()
+        except IndexError:
+            return None
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> Event:
-        if self._connection.closed:
-            raise StopIteration
-        if events := self._session.events:
-            return events.popleft()
         try:
-            event = self.poll(self.timeout)
+            event = None if self._connection.closed else self.poll(self.timeout)
         except VenueUnavailable:
             if self._session.shutdown_notice:
                 raise StopIteration from None
             raise
-        if event is None:
-            raise TimeoutError(f"no event came within {self.timeout:g} s")
-        return event
+        if event is not None:
+            return event
+        if self._connection.closed:
+            raise StopIteration
+        raise TimeoutError(f"no event came within {self.timeout:g} s")

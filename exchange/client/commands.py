@@ -1,6 +1,5 @@
 """From the words that callers use to command frames. What cannot be encoded is refused here."""
 
-import operator
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -19,7 +18,7 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from exchange_protocol.errors import Rejected
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity, to_whole
 from exchange_protocol.records import COMMAND, Records, codec
 
 _pack = codec(COMMAND).pack
@@ -40,7 +39,7 @@ class Instructions(TypedDict, total=False):
     tif: str | TimeInForce
     post_only: bool
     stop_price: Price | None
-    display: int | None
+    display: Quantity | None
     stp: str | SelfTrade | None
     client_order_id: int | None
 
@@ -49,8 +48,8 @@ class Changes(TypedDict, total=False):
     """The keywords of `modify`. What is left out stays as it is."""
 
     price: Price | None
-    quantity: int | None
-    total_quantity: int | None
+    quantity: Quantity | None
+    total_quantity: Quantity | None
     stop_price: Price | None
 
 
@@ -63,8 +62,9 @@ def _choice(word: Any, choices: Mapping[str, int], what: str) -> int:
 
 
 def _whole(value: Any, low: int, high: int, what: str, reason: Reason) -> int:
-    if not isinstance(value, bool) and hasattr(value, "__index__") and low <= value <= high:
-        return operator.index(value)
+    number = value if type(value) is int else to_whole(value)
+    if number is not None and low <= number <= high:
+        return number
     raise Rejected(reason, f"{what} must be a whole number from {low} to {high:,}, not {value!r}")
 
 
@@ -87,7 +87,7 @@ def _known_keywords(given: Mapping[str, Any], declared: Any) -> None:
 def new_order(
     instrument: Instrument,
     side: str | Side,
-    quantity: int,
+    quantity: Quantity,
     price: Price | None,
     instructions: Instructions,
     order_id: int,

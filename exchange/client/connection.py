@@ -1,9 +1,15 @@
-"""Drives a session over a socket while its caller waits, and reconnects when the socket breaks."""
+"""Drives a session over a socket while its callers wait, and reconnects when the socket breaks.
 
+There is no thread of ours. Of the threads that are waiting, one at a time is the reader: it waits
+on the socket without the lock, and wakes the others after each read. Any thread may send.
+"""
+
+import contextlib
 import math
 import os
 import select
 import socket
+import threading
 import time
 from collections.abc import Callable
 from typing import Generic, NoReturn, Protocol, TypeVar, TypeVarTuple
@@ -19,6 +25,7 @@ SPIN_S = 200e-6  # an answer usually comes sooner than a sleeping thread could w
 SLOW_YIELD_S = 500e-6  # then the core is shared with a busy process, and sleeping is quicker
 BACK_OFF_S = 0.1
 RETRY_S = 0.05
+LONGEST_WAIT_S = 1.0
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -41,13 +48,21 @@ SomeSession = TypeVar("SomeSession", bound=SessionLike)
 
 
 class Connection(Closing, Generic[SomeSession]):
-    """Gives up on a venue that has been unreachable for `timeout_s` seconds of waiting."""
+    """Gives up on a venue that has been unreachable for `timeout_s` seconds of waiting.
+
+    Hold `lock` to use the session, if other threads may be using the connection.
+    """
 
     def __init__(
         self, session: SomeSession, connector: Connector, timeout_s: float, read_bytes: int
     ) -> None:
         self.closed = False
         self.session = session
+        self.lock = threading.RLock()
+        self._changed = threading.Condition(self.lock)
+        self._reader: int | None = None  # a thread's id
+        self._followers = 0
+        self._is_receiving = False
         self._connector = connector
         self._timeout_s = timeout_s
         self._buffer = memoryview(bytearray(read_bytes))
@@ -56,7 +71,7 @@ class Connection(Closing, Generic[SomeSession]):
         self._broken_at: float | None = None
         self._is_last_try = False
         try:
-            self._connect(timeout_s)
+            self._connect()
             if not self.run_until(lambda: session.logged_in, timeout_s):
                 raise TimeoutError
         except BaseException as error:
@@ -64,51 +79,94 @@ class Connection(Closing, Generic[SomeSession]):
             raise connector.failure(error) if isinstance(error, OSError) else error from None
 
     def close(self) -> None:
-        self.closed = True
-        self._drop()
+        with self.lock:
+            self.closed = True
+            self._drop()
+            self._changed.notify_all()
 
     def fileno(self) -> int:
         return self._socket.fileno() if self._socket else -1
 
     def run_until(self, is_done: Callable[[], object], timeout: float | None) -> bool:
-        """False if the time ran out. Raises VenueUnavailable if the venue is gone."""
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
-        while not is_done():
-            if self.closed:
-                raise ExchangeError("the connection was closed by close()")
-            if self._socket is None:
-                self._reconnect()
-            else:
-                self._send(self._socket)
-                if self._await_socket(deadline):
-                    self._receive(self._socket)
-            if time.monotonic() >= deadline:
-                return bool(is_done())
-        return True
+        """False if the time ran out. Raises VenueUnavailable if the venue is gone.
 
-    def _connect(self, timeout: float) -> None:
-        self._socket = self._connector(timeout)
-        self._socket.setblocking(False)
-        self._poller = select.poll()
-        self.session.connect()
+        `is_done` is called with the lock held, and not again once it is true.
+        """
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        me, is_late = threading.get_ident(), False
+        try:
+            while True:
+                with self.lock:
+                    if is_done():
+                        return True
+                    if is_late:
+                        return False
+                    self._check_usable()
+                    if connection := self._socket:
+                        self._send(connection)
+                    if self._reader not in (None, me):
+                        is_late = not self._follow(deadline)
+                        continue
+                    self._reader, has_more = me, bool(self.session.outgoing)
+                if connection is None:
+                    self._reconnect()
+                elif self._await_socket(connection, has_more, deadline):
+                    self._receive(connection)
+                is_late = time.monotonic() >= deadline
+        finally:
+            if self._reader == me:
+                with self.lock:
+                    self._reader = None
+                    self._wake_followers()
+
+    def _check_usable(self) -> None:
+        if self.closed:
+            raise ExchangeError("the connection was closed by close()")
+        if self._is_receiving:
+            raise ExchangeError("on_report must not call its client: pass the work to a queue")
+
+    def _follow(self, deadline: float) -> bool:
+        """Wait for the reader's next news. False once the time has run out."""
+        self._followers += 1
+        try:
+            self._changed.wait(min(deadline - time.monotonic(), LONGEST_WAIT_S))
+        finally:
+            self._followers -= 1
+        return time.monotonic() < deadline
+
+    def _wake_followers(self) -> None:
+        if self._followers:
+            self._changed.notify_all()
+
+    def _connect(self) -> None:
+        connection = self._connector(self._timeout_s)
+        connection.setblocking(False)
+        with self.lock:
+            self._socket = connection
+            self.session.connect()
+            if self.closed:
+                self._drop()
 
     def _drop(self) -> None:
-        if self._socket:
-            self._socket.close()
+        if connection := self._socket:
             self._socket = None
+            if self._reader is not None:  # closing alone would not wake it
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RD)
+            connection.close()
             self.session.disconnect()
 
     def _reconnect(self) -> None:
-        if self._broken_at is None:
-            self._broken_at = time.monotonic()
+        if (broken_at := self._broken_at) is None:
+            broken_at = self._broken_at = time.monotonic()
         elif self._is_last_try:
             self._give_up()
         else:
             time.sleep(RETRY_S)
         # The caller may have been away all this time, so never give up without a fresh try.
-        self._is_last_try = time.monotonic() - self._broken_at > self._timeout_s
+        self._is_last_try = time.monotonic() - broken_at > self._timeout_s
         try:
-            self._connect(self._timeout_s)
+            self._connect()
         except (OSError, Rejected):
             if self._is_last_try:
                 self._give_up()
@@ -118,9 +176,15 @@ class Connection(Closing, Generic[SomeSession]):
         lost = f"lost the venue at {self._connector.address}"
         raise VenueUnavailable(self.session.shutdown_notice or lost) from None
 
-    def _await_socket(self, deadline: float) -> bool:
-        now, poll = time.monotonic(), self._poller.poll
-        spin_until = min(now + SPIN_S, deadline) if now >= self._spin_from else now
+    def _await_socket(self, connection: socket.socket, has_more: bool, deadline: float) -> bool:
+        """Output that another thread leaves unsent meanwhile is behind commands to be answered."""
+        if (descriptor := connection.fileno()) < 0:
+            return False
+        poller = select.poll()
+        poller.register(descriptor, select.POLLIN | select.POLLOUT * has_more)
+        now, poll = time.monotonic(), poller.poll
+        spins = now >= self._spin_from and not self._followers
+        spin_until = min(now + SPIN_S, deadline) if spins else now
         while now < spin_until:
             os.sched_yield()
             before, now = now, time.monotonic()
@@ -128,10 +192,10 @@ class Connection(Closing, Generic[SomeSession]):
                 self._spin_from = now + BACK_OFF_S
             if poll(0):
                 return True
-        return bool(poll(min(max(0.0, deadline - now), 1.0) * 1000))
+        return bool(poll(min(max(0.0, deadline - now), LONGEST_WAIT_S) * 1000))
 
     def _send(self, connection: socket.socket) -> None:
-        outgoing, poller = self.session.outgoing, self._poller
+        outgoing = self.session.outgoing
         try:
             if outgoing:
                 del outgoing[: connection.send(outgoing)]
@@ -142,26 +206,35 @@ class Connection(Closing, Generic[SomeSession]):
         except BaseException:  # Ctrl-C, say: what went is not known, and must not go twice
             self._drop()
             raise
-        poller.register(connection, select.POLLIN | select.POLLOUT if outgoing else select.POLLIN)
 
     def _receive(self, connection: socket.socket) -> None:
-        try:
-            try:
-                size = connection.recv_into(self._buffer)
-            except BlockingIOError:
+        with self.lock:
+            if connection is not self._socket:
                 return
-            except OSError:
-                size = 0
-            if size:
-                self.session.receive(bytes(self._buffer[:size]))
-        except BaseException as error:
-            self._drop()  # the rest of what was read comes again on the next connection
-            if isinstance(error, Rejected) and self._broken_at is not None:
-                raise VenueUnavailable(f"the venue refused to reconnect: {error}") from None
-            raise
+            try:
+                self._is_receiving = True
+                self._read(connection)
+            except BaseException as error:
+                self._drop()  # the rest of what was read comes again on the next connection
+                if isinstance(error, Rejected) and self._broken_at is not None:
+                    raise VenueUnavailable(f"the venue refused to reconnect: {error}") from None
+                raise
+            finally:
+                self._is_receiving = False
+                self._wake_followers()
+
+    def _read(self, connection: socket.socket) -> None:
+        try:
+            size = connection.recv_into(self._buffer)
+        except BlockingIOError:
+            return
+        except OSError:
+            size = 0
         if not size:
             self._drop()
-        elif self.session.logged_in:
+            return
+        self.session.receive(bytes(self._buffer[:size]))
+        if self.session.logged_in:
             self._broken_at = None
 
 
@@ -170,13 +243,15 @@ class TradingConnection(Connection[TradingSession]):
 
     def __init__(self, session: TradingSession, address: str | None, timeout: float = 10.0) -> None:
         self.timeout = checked_timeout(timeout)
-        super().__init__(session, Connector(address, for_feed=False), timeout, 2**19)
+        super().__init__(session, Connector(address, for_feed=False), self.timeout, 2**19)
 
     def call(self, start: Callable[[*Arguments], Call[Result]], *arguments: *Arguments) -> Result:
         """Start a call with one of the session's methods, and wait for its outcome."""
-        call = start(*arguments)
-        why = f"the venue did not answer within {self.timeout:g} s"
-        self._broken_at = None
+        with self.lock:
+            self._check_usable()
+            call = start(*arguments)
+            self._broken_at = None
+        why = None
         try:
             while (parts := call.parts) and self.run_until(
                 lambda: call.parts != parts, self.timeout
@@ -184,9 +259,15 @@ class TradingConnection(Connection[TradingSession]):
                 pass
         except VenueUnavailable as error:
             why = str(error)
+        except ExchangeError:
+            if not self.closed:
+                raise
+            why = "the client was closed"
         finally:
-            if call.parts:
-                self.session.abandon(call, self.session.shutdown_notice or why)
+            with self.lock:  # the reader may be in the middle of this call's last report
+                if call.parts:
+                    why = why or f"the venue did not answer within {self.timeout:g} s"
+                    self.session.abandon(call, self.session.shutdown_notice or why)
         return call.result()
 
 

@@ -1,6 +1,5 @@
 """Opening a connection to a venue's order port, or to its feed."""
 
-import numbers
 import os
 import socket
 from collections.abc import Callable
@@ -10,9 +9,11 @@ from exchange_protocol.codes import NoticeKind
 from exchange_protocol.errors import BadInput, VenueUnavailable
 from exchange_protocol.frames import Login, Notice, Splitter
 from exchange_protocol.names import split_address
+from exchange_protocol.prices import to_seconds
 from exchange_protocol.records import FRAME
 
 DEFAULT_PORT = 9000
+GIVE_ADDRESS = "give its address"
 LONGEST_CONNECT_S = 3600.0  # a socket takes no endless time-out
 FEED_BUFFER = 256 * 1024  # small, so that a slow reader's depth is conflated rather than stale
 
@@ -22,9 +23,26 @@ def default_address() -> str:
 
 
 def checked_timeout(timeout: float) -> float:
-    if not (isinstance(timeout, numbers.Real) and timeout > 0):
+    seconds = to_seconds(timeout)
+    if seconds is None or not seconds > 0:
         raise BadInput(f"timeout must be seconds above 0, or math.inf for none, not {timeout!r}")
-    return timeout
+    return seconds
+
+
+def refuse_misplaced(address: object, call: object, keyword: str) -> None:
+    """For a call with only a first argument, which is easily taken for the account or the symbols.
+
+    A bare word is not looked up as a host: it would be sent to a name server, and perhaps resolve.
+    """
+    if not isinstance(address, str) or ":" in address or not address.strip():
+        return
+    is_host = "." in address and address == address.lower() and "," not in address
+    if not (is_host or address.strip().lower() in ("localhost", socket.gethostname().lower())):
+        name = type(call).__name__
+        raise BadInput(
+            f"{name}'s first argument is the venue's address, HOST:PORT, and {address!r} has no"
+            f" port: did you mean {name}({keyword}={address!r})?"
+        )
 
 
 class Connector:
@@ -63,7 +81,7 @@ class Connector:
             return error
         cause = getattr(error, "strerror", None) or str(error) or "no answer"
         return VenueUnavailable(
-            f"no venue at {self.address} ({cause}): start one with `exchange up`, or give --venue"
+            f"no venue at {self.address} ({cause}): start one with `exchange up`, or {GIVE_ADDRESS}"
         )
 
     def _connect(self, port: int, timeout: float) -> socket.socket:

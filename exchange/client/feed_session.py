@@ -11,7 +11,7 @@ from exchange_protocol.codes import SUBSCRIBE_KIND, Channel, EventKind, NoticeKi
 from exchange_protocol.errors import BadInput
 from exchange_protocol.frames import Login, Notice, Splitter
 from exchange_protocol.names import split_symbols
-from exchange_protocol.prices import Directory, Instrument
+from exchange_protocol.prices import Directory, Instrument, to_whole
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
 
 DEFAULT_CHANNELS = ("trades", "depth")
@@ -48,13 +48,13 @@ class FeedSession:
         levels: int | None,
         history: int = 0,
     ) -> None:
-        if history < 0:
-            raise BadInput(f"history must be a number of trades, not {history}")
-        if levels is not None and levels < 1:
-            raise BadInput(f"levels must be at least 1, not {levels}")
+        if (earlier := to_whole(history)) is None or earlier < 0:
+            raise BadInput(f"history must be a number of trades, not {history!r}")
+        if levels is not None and (to_whole(levels) or 0) < 1:
+            raise BadInput(f"levels must be at least 1, and whole, not {levels!r}")
         self._symbols = None if symbols is None else split_symbols(symbols)
         self._channels = channel_bits(channels)
-        self._levels = levels
+        self._levels = to_whole(levels)
         self.directory = Directory([])
         self.events: deque[events.Event] = deque()
         self.outgoing = bytearray()
@@ -63,7 +63,7 @@ class FeedSession:
         self.levels = 0
         self.next_trade: dict[str, int] = {}
         self.trades_so_far: dict[str, int] = {}
-        self._history = min(history, 2**62)
+        self._history = min(earlier, 2**62)
         self.disconnect()
 
     @property

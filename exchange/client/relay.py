@@ -17,6 +17,7 @@ from exchange.client.connector import Connector
 from exchange.client.results import Report
 from exchange.client.tracker import DONE, KIND, OrderTracker, RawReport, decode_report
 from exchange.client.trading import TradingSession
+from exchange_protocol.codes import Action, Kind
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import FRAME, REPORT, codec
 
@@ -114,3 +115,9 @@ class RelayClient(AsyncClient):
         super().__init__(address, relay.account or None, timeout=timeout)
         self.session = self._trading = relay
         self._connection = AsyncConnection(relay, Connector(address, for_feed=False), timeout)
+
+    async def reset(self) -> None:
+        """Empty the books. The switches end first, so that no delayed order comes afterwards."""
+        await self._wait(self._session.control(Action.CLEAR, int))
+        await self._wait(self._session.bulk(Kind.RESET, None))
+        await self._wait(self._session.control(Action.CLEAR, int))

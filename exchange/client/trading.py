@@ -23,7 +23,7 @@ from exchange.client.session import Session
 from exchange_protocol.codes import Action, Kind, Phase, Reason, Side
 from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import CONTROL, POSITION_ROW, Records, codec
 from exchange_protocol.status import VenueStatus
 
@@ -44,7 +44,12 @@ class TradingSession(Session):
         return next(self._order_ids)
 
     def submit(
-        self, symbol: str, side: str | Side, quantity: int, price: Price | None, extra: Instructions
+        self,
+        symbol: str,
+        side: str | Side,
+        quantity: Quantity,
+        price: Price | None,
+        extra: Instructions,
     ) -> Call[Order]:
         instrument, tag = self._tradable(symbol), self.new_tag()
         chosen = extra.get("client_order_id")

@@ -7,6 +7,7 @@ import tomllib
 import zlib
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -26,11 +27,12 @@ from exchange_protocol.names import (
     split_address,
     split_symbols,
 )
-from exchange_protocol.prices import to_decimal
+from exchange_protocol.prices import EXACT, to_decimal
 from exchange_protocol.settings import AccountTerms, InstrumentSettings, Settings, build_directory
 
 Terms = TypeVar("Terms", bound=AccountTerms)
 
+LIST_SYMBOLS = f"list 1 to {MAX_SYMBOLS:,} symbols, as in --symbols AAPL,MSFT"
 _WORDS = {"idle": declared.Idle, "stp": declared.Stp, "scenario": declared.Scenario}
 
 
@@ -49,10 +51,23 @@ def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
         known |= set(filed["symbols"]) if isinstance(filed.get("symbols"), list) else set()
         settings = _with_instruments(settings, only_named)
         settings = _without_limits_of(known - set(settings.symbols), settings)
-        _check(settings)
+        check(settings)
     except (msgspec.ValidationError, BadInput) as error:
         raise BadInput(f"{file or 'settings'}: {_explain(str(error))}") from None
     return settings
+
+
+def settings_of(caller: str, **keywords: Any) -> Settings:
+    """Settings from a call that takes one instrument's keys, or `[simulation]`'s, as keywords.
+
+    A mistake is named as the caller's keyword, and not by its place in a file.
+    """
+    try:
+        return load_settings(**keywords)
+    except BadInput as error:
+        cause = str(error).removeprefix("settings: ").partition(": it belongs")[0]
+        cause = re.sub(r"instruments\[0\]\.|simulation\.| - at `simulation`", "", cause)
+        raise BadInput(f"{caller}: {cause.replace('unknown key', 'unknown keyword')}") from None
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -67,8 +82,13 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _tidy(value: Any, key: str = "") -> Any:
     """Forgive letter case, dashes in keys and spaces around values."""
-    if isinstance(value, np.generic):
+    if isinstance(value, float | np.floating):  # without the error that arithmetic left in it
+        value = int(value) if value % 1 == 0 else float(f"{float(str(value)):.15g}")
+    elif isinstance(value, np.generic):
         value = value.item()
+    elif isinstance(value, Decimal | Fraction):
+        value = value if isinstance(value, Decimal) else EXACT.divide(*value.as_integer_ratio())
+        value = str(value) if to_decimal(value) is None else f"{value:f}"
     if isinstance(value, Mapping):
         spell = str.upper if key == "symbols" else lambda name: name.lower().replace("-", "_")
         names = {spell(str(name).strip()): name for name in value}
@@ -161,7 +181,7 @@ def _check_terms(terms: AccountTerms, owner: str, settings: Settings) -> None:
         _in_range(getattr(terms, key), f"`{key}` of {owner}", "-10000", "10000", "0.01")
     for limits in (terms, *(terms.symbols or {}).values()):
         _in_range(limits.max_order_value, f"`max_order_value` of {owner}", "1e-9", "1e18", "1e-9")
-    for symbol in (terms.symbols or {}).keys() - set(settings.symbols):
+    for symbol in set(terms.symbols or ()) - set(settings.symbols) if settings.symbols else ():
         raise BadInput(f"{owner} has limits for {symbol}, which is not listed")
 
 
@@ -187,9 +207,14 @@ def _check_accounts(settings: Settings) -> None:
         )
 
 
-def _check(settings: Settings) -> None:
-    if not 1 <= len(settings.symbols) <= MAX_SYMBOLS:
-        raise BadInput(f"list 1 to {MAX_SYMBOLS:,} symbols, as in --symbols AAPL,MSFT")
+def check(settings: Settings) -> None:
+    """With a data folder there may be no symbols yet, as it can supply them."""
+    may_resume = settings.data_dir and Path(settings.data_dir).expanduser().is_dir()
+    if len(settings.symbols) > MAX_SYMBOLS or not (settings.symbols or may_resume):
+        absent = (
+            settings.data_dir and not may_resume and f"{settings.data_dir} has no venue to resume: "
+        )
+        raise BadInput(f"{absent or ''}{LIST_SYMBOLS}")
     for each in settings.instruments:
         if not SYMBOL.fullmatch(each.symbol):
             raise BadInput(f"symbol {each.symbol!r} must be 1 to 16 letters, digits, . - or _")

@@ -8,14 +8,14 @@ import msgspec
 from exchange.client.commands import Changes, Instructions
 from exchange.client.events import Trade
 from exchange.client.results import Depth, Order, PhaseName, Position, Report
-from exchange.files.config import load_settings
+from exchange.files.config import settings_of
 from exchange.sim.market import ACCOUNTS, built_in_traders, own_account
-from exchange.sim.schedule import Schedule, check_seconds, checked_traders
+from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import BadInput
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Price
+from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import Records
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class BookMarket(Market):
     def submit(
         self,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order:
@@ -91,14 +91,19 @@ class Simulation:
     ) -> None:
         from exchange.book.order_book import OrderBook  # not at the top: it imports Numba
 
-        listed = checked_traders(traders)
+        listed = checked_traders(traders, symbol, "Simulation")
+        if "symbols" in simulation:
+            raise BadInput(
+                "a Simulation has one book: give symbol='AAPL', or use a Venue for several"
+            )
         for trader in listed:
             check_account_name(trader.account)
             if built_in and trader.account in ACCOUNTS:
                 raise BadInput(f"account {trader.account!r} belongs to a built-in trader")
         terms: dict[str, Any] = {"symbol": symbol, "tick": tick, "lot": lot}
         terms |= {"reference_price": reference_price, "band_percent": band_percent}
-        settings = load_settings(
+        settings = settings_of(
+            "Simulation",
             instruments=[terms],
             seed=seed,
             simulation=simulation,
@@ -130,8 +135,7 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         """Move the clock on. Between runs you may use `book` yourself."""
-        check_seconds(seconds)
-        end, schedule = self.now + seconds, self._schedule
+        end, schedule = self.now + checked_seconds(seconds), self._schedule
         schedule.deliver(self.now)
         while schedule.next_turn <= end:
             self.now = schedule.next_turn

@@ -13,11 +13,11 @@ from exchange.client.events import Status
 from exchange.client.feed_session import FeedSession
 from exchange.client.results import PHASES, Depth, Order, PhaseName, Position
 from exchange.client.trading import TradingSession
-from exchange.sim.schedule import Schedule, check_seconds, checked_traders
+from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 
 LONGEST_WAIT_S = 0.1
@@ -49,7 +49,7 @@ class VenueMarket(Market):
     def submit(
         self,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order:
@@ -158,14 +158,13 @@ def run_live(
 
     `token` is one token, or one for each account.
     """
-    listed = checked_traders(traders)
-    if seconds is not None:
-        check_seconds(seconds)
+    listed = checked_traders(traders, symbol, "run_live")
+    until = math.inf if seconds is None else checked_seconds(seconds)
     tokens = token if isinstance(token, Mapping) else {each.account: token for each in listed}
     with LiveRunner(address, tokens, Schedule(seed)) as floor:
         seats = floor.seat((symbol, trader) for trader in listed)
         try:
-            floor.run(lambda: bool(seats), math.inf if seconds is None else seconds)
+            floor.run(lambda: bool(seats), until)
         except VenueUnavailable:
             seats = []
             raise

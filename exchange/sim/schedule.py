@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from exchange.client.results import Report
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.errors import BadInput
+from exchange_protocol.prices import to_seconds
 
 SHORTEST_INTERVAL_S = 1e-6
 
@@ -60,13 +61,21 @@ class Schedule:
 
 
 def _interval(trader: Trader) -> float:
-    if not (isinstance(trader.interval, int | float) and trader.interval >= SHORTEST_INTERVAL_S):
+    seconds = to_seconds(trader.interval)
+    if seconds is None or not seconds >= SHORTEST_INTERVAL_S:
         name = type(trader).__name__
         raise BadInput(f"{name}.interval must be 0.000001 seconds or more, not {trader.interval!r}")
-    return trader.interval
+    return seconds
 
 
-def checked_traders(traders: Trader | Iterable[Trader]) -> list[Trader]:
+def checked_traders(traders: Trader | Iterable[Trader], symbol: str, call: str) -> list[Trader]:
+    """`call` names the function that was given these as its first two arguments."""
+    if isinstance(symbol, Trader):
+        raise BadInput(f"give several traders as one list, as in {call}([first, second], 'AAPL')")
+    if isinstance(traders, str):
+        raise TypeError(f"the traders come before the symbol, as in {call}(trader, {traders!r})")
+    if not isinstance(symbol, str):
+        raise BadInput(f"{call} takes one symbol, such as 'AAPL', not {symbol!r}")
     listed = list(traders) if isinstance(traders, Iterable) else [traders]
     for each in listed:
         if not isinstance(each, Trader):
@@ -75,6 +84,8 @@ def checked_traders(traders: Trader | Iterable[Trader]) -> list[Trader]:
     return listed
 
 
-def check_seconds(seconds: float) -> None:
-    if not (isinstance(seconds, int | float) and 0 <= seconds < math.inf):
-        raise BadInput(f"seconds must be a finite number, zero or more, not {seconds!r}")
+def checked_seconds(value: float) -> float:
+    seconds = to_seconds(value)
+    if seconds is None or not 0 <= seconds < math.inf:
+        raise BadInput(f"seconds must be a finite number, zero or more, not {value!r}")
+    return seconds

@@ -7,7 +7,7 @@ from typing import Unpack
 from exchange.client.commands import Changes, Instructions
 from exchange.client.results import Depth, Order, PhaseName, Position, Report
 from exchange_protocol.codes import Phase, Side
-from exchange_protocol.prices import Instrument, Price
+from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 
 
@@ -41,7 +41,7 @@ class Market(abc.ABC):
     def submit(
         self,
         side: str | Side,
-        quantity: int,
+        quantity: Quantity,
         price: Price | None = None,
         **instructions: Unpack[Instructions],
     ) -> Order: ...

@@ -5,12 +5,12 @@ then an empty one once the venue is ready.
 """
 
 import contextlib
+import gc
 import sys
 from pathlib import Path
 
 import msgspec
 
-from exchange.venue.supervisor import Supervisor
 from exchange_protocol.errors import ExchangeError
 from exchange_protocol.settings import Settings
 
@@ -21,6 +21,11 @@ def _tell(*numbers: int) -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # importing makes no garbage
+    from exchange.venue.supervisor import Supervisor
+
+    gc.freeze()
+    gc.enable()
     settings = msgspec.json.decode(sys.stdin.buffer.readline(), type=Settings)
     try:
         Supervisor(settings, Path(sys.argv[1]), sys.stdin.fileno(), _tell).run(_tell)

@@ -1,41 +1,41 @@
 """A real venue in child processes, for programs and tests."""
 
 import contextlib
-import numbers
+import http.client
 import os
 import select
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import msgspec
 
 from exchange.client import commands
 from exchange.client.blocking import Client
-from exchange.client.calls import Call
 from exchange.client.closing import Closing
 from exchange.client.connection import TradingConnection
 from exchange.client.results import Level
 from exchange.client.trading import TradingSession
 from exchange.files.config import load_settings
-from exchange_protocol.codes import Action, Kind
+from exchange_protocol.codes import Action
 from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Directory, Price
+from exchange_protocol.prices import Directory, Price, Quantity, to_seconds, to_whole
 from ringbuf.progress import Meter
 
-Result = TypeVar("Result")
-Quotes: TypeAlias = Iterable[tuple[Price, int] | Level] | Mapping[Any, int]
+Quotes: TypeAlias = Iterable[tuple[Price, Quantity] | Level] | Mapping[Any, Quantity]
 
 START_S = 300  # with no word from the supervisor, which may be replaying a long journal
 STOP_S = 30
+RESET_S = 60
 LONGEST_DELAY_S = 3600
 
 
-def _pairs(quotes: Quotes) -> Iterable[tuple[Price, int]]:
+def _pairs(quotes: Quotes) -> Iterable[tuple[Price, Quantity]]:
     for quote in quotes.items() if isinstance(quotes, Mapping) else quotes:
         pair: Sequence[Any] = quote[:2] if isinstance(quote, Level) else quote
         if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -43,9 +43,10 @@ def _pairs(quotes: Quotes) -> Iterable[tuple[Price, int]]:
         yield pair[0], pair[1]
 
 
-def _microseconds(seconds: float, what: str) -> int:
-    if not (isinstance(seconds, numbers.Real) and 0 <= seconds <= LONGEST_DELAY_S):
-        raise BadInput(f"{what} must be from 0 to {LONGEST_DELAY_S:,} seconds, not {seconds!r}")
+def _microseconds(value: float, what: str) -> int:
+    seconds = to_seconds(value)
+    if seconds is None or not 0 <= seconds <= LONGEST_DELAY_S:
+        raise BadInput(f"{what} must be from 0 to {LONGEST_DELAY_S:,} seconds, not {value!r}")
     return round(seconds * 1e6)
 
 
@@ -67,6 +68,7 @@ class Venue(Closing):
         self._settings = load_settings(config, symbols=listed, port=port, **settings)
         self.symbols = self._settings.symbols
         self._admin: TradingConnection | None = None
+        self._admin_lock = threading.Lock()
         self._folder = tempfile.TemporaryDirectory(prefix="exchange-venue-")
         self._log = Path(self._folder.name, "log")
         self._last_log = ""
@@ -81,7 +83,7 @@ class Venue(Closing):
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env={**os.environ, "PYTHONPATH": path},
+                env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
                 process_group=0,  # Ctrl-C is for the caller to handle
             )
         try:
@@ -93,6 +95,9 @@ class Venue(Closing):
         self.feed_address: str = ready["feed"]
         self.http_address: str = ready["http"]
         self.fix_address: str = ready["fix"]
+        if not self.symbols:  # they are those of the data folder
+            with Client(self.address, None) as client:
+                self.symbols = list(client.instruments)
 
     @property
     def pid(self) -> int:
@@ -135,10 +140,21 @@ class Venue(Closing):
                 client.submit(symbol, *order)
 
     def reset(self) -> None:
-        """Empty and open every book, and clear positions, unread reports and the switches below."""
-        self._control(Action.CLEAR)
-        self._as_admin(lambda session: session.bulk(Kind.RESET, None))
-        self._control(Action.CLEAR)
+        """Empty and open every book, end the switches below, and forget what has happened."""
+        admin = self._admin_name()
+        headers = {"X-Account": admin.encode()}
+        if token := self._token(admin):
+            headers["Authorization"] = f"Bearer {token}".encode()
+        connection = http.client.HTTPConnection(self.http_address, timeout=RESET_S)
+        try:
+            with contextlib.closing(connection):
+                connection.request("DELETE", "/v1/state", headers=headers)
+                refusal = connection.getresponse().read()
+        except (OSError, http.client.HTTPException) as error:
+            raise VenueUnavailable(f"the venue at {self.address} was not reset: {error}") from None
+        if refusal:
+            cause = msgspec.json.decode(refusal)["error"]["message"]
+            raise VenueUnavailable(f"the venue at {self.address} was not reset: {cause}")
 
     def add_latency(self, account: str, seconds: float, jitter: float = 0.0) -> None:
         """Hold all that an account sends for `seconds`, plus up to `jitter`. Zero ends it."""
@@ -147,9 +163,9 @@ class Venue(Closing):
 
     def refuse_next(self, account: str, count: int = 1) -> None:
         """Refuse the account's next new orders, with `Reason.INJECTED`."""
-        if not (isinstance(count, numbers.Integral) and 0 <= count < 2**32):
+        if (whole := to_whole(count)) is None or not 0 <= whole < 2**32:
             raise BadInput(f"count must be a whole number from 0 to 2^32-1, not {count!r}")
-        self._switch(Action.REFUSE_NEXT, account, count)
+        self._switch(Action.REFUSE_NEXT, account, whole)
 
     def disconnect(self, account: str) -> None:
         """Drop the account's connections, with no warning."""
@@ -190,19 +206,17 @@ class Venue(Closing):
     def _token(self, account: str) -> str | None:
         return next((each.token for each in self._settings.accounts if each.name == account), None)
 
-    def _switch(self, action: Action, account: str, *values: int) -> None:
+    def _admin_name(self) -> str:
+        admins = [each.name for each in self._settings.accounts if each.admin]
+        if self._settings.needs_tokens and not admins:
+            raise ExchangeError("that needs an account with `admin = true` in the settings")
+        return [*admins, "admin"][0]
+
+    def _switch(self, action: Action, account: str, value: int = 0, jitter_us: int = 0) -> None:
         check_account_name(account)
-        self._control(action, account, *values)
-
-    def _control(self, action: Action, account: str | None = None, *values: int) -> None:
-        self._as_admin(lambda session: session.control(action, int, account, *values))
-
-    def _as_admin(self, start: Callable[[TradingSession], Call[Result]]) -> Result:
-        if self._admin is None:
-            admins = [each.name for each in self._settings.accounts if each.admin]
-            if self._settings.needs_tokens and not admins:
-                raise ExchangeError("that needs an account with `admin = true` in the settings")
-            name = [*admins, "admin"][0]
-            session = TradingSession(name, self._token(name), missed_reports=False)
-            self._admin = TradingConnection(session, self.address)
-        return self._admin.call(start, self._admin.session)
+        with self._admin_lock:
+            if self._admin is None:
+                name = self._admin_name()
+                session = TradingSession(name, self._token(name), missed_reports=False)
+                self._admin = TradingConnection(session, self.address)
+        self._admin.call(self._admin.session.control, action, int, account, value, jitter_us)

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from exchange.files import config
+from exchange.files.config import LIST_SYMBOLS
 from exchange.venue import plan
 from exchange.venue.data_folder import (
     DataFolder,
@@ -21,8 +23,9 @@ from exchange.venue.data_folder import (
     boot_id,
     read_manifest,
 )
-from exchange_protocol.codes import MAX_SHARDS, MAX_SYMBOLS, EventKind
-from exchange_protocol.errors import StorageError
+from exchange_protocol.codes import MAX_SHARDS, MAX_SYMBOLS, PARTS, EventKind
+from exchange_protocol.errors import BadInput, StorageError
+from exchange_protocol.prices import EXACT
 from exchange_protocol.records import EVENT, ORDER_ROW, REPORT
 from exchange_protocol.settings import InstrumentSettings, Settings, build_directory
 from gateway import accounts, report_logs
@@ -75,7 +78,9 @@ def _replay(segment: journal.Segment, delivered: int | None) -> Replayed:
         nonlocal count
         if delivered is not None:
             undelivered.append(reports[max(0, delivered - count) :].copy())
-            trades.append(events.compress(events["kind"] == EventKind.TRADE))
+            trades.append(
+                events.compress(np.isin(events["kind"], (EventKind.TRADE, EventKind.RESET)))
+            )
         count += len(reports)
 
     book = restore(segment.snapshot)
@@ -107,6 +112,8 @@ class Recovery:
         )
         self.settings = plan.assign_shards(self._in_stored_order(settings))
         self._check_room(len(stored_names))
+        if not settings.symbols:
+            config.check(self.settings)
 
     def _read_shard(self, shard: int) -> Replayed:
         folder = self._folder.journal
@@ -129,14 +136,30 @@ class Recovery:
         counts = np.bincount(self._orders["symbol"], minlength=len(self._old.instruments))
         for number, rows in enumerate(np.split(by_symbol, counts.cumsum())[:-1]):
             stored, orders = self._old.instruments[number], self._orders.take(rows)
-            instruments.append(self._fit(stored, wanted.pop(stored.symbol, None), orders, number))
+            described = (
+                wanted.pop(stored.symbol, None) if settings.symbols else self._as_stored(number)
+            )
+            instruments.append(self._fit(stored, described, orders, number))
         instruments += wanted.values()
+        if not instruments:
+            raise BadInput(f"{self._folder.path} has no venue to resume: {LIST_SYMBOLS}")
         if len(instruments) > MAX_SYMBOLS:
             raise StorageError(
                 f"with those in {self._folder.path} that is over {MAX_SYMBOLS:,} symbols"
             )
         return replace(
             settings, instruments=instruments, symbols=[each.symbol for each in instruments]
+        )
+
+    def _as_stored(self, number: int) -> InstrumentSettings:
+        rows = (each.snapshot.instruments[number] for each in self._shards)
+        row, stored = max(rows, key=lambda each: each["lot"]), self._old.instruments[number]
+        return InstrumentSettings(
+            symbol=stored.symbol,
+            tick=stored.tick,
+            lot=max(1, int(row["lot"])),
+            reference_price=EXACT.multiply(stored.tick, int(row["reference_price"])) or None,
+            band_percent=EXACT.divide(int(row["band_ppm"]), PARTS // 100) or None,
         )
 
     def _fit(
@@ -155,7 +178,7 @@ class Recovery:
                     f"{has}, which is not listed: list it, or use another --data-dir"
                 )
             self._say(f"{stored.symbol} stays listed, as {self._folder.path} has it")
-            return InstrumentSettings(symbol=stored.symbol, tick=stored.tick)
+            return self._as_stored(number)
         if wanted.tick != stored.tick and (len(orders) or traded):
             raise StorageError(
                 f"{has} at a tick of {stored.tick:f}: it cannot become {wanted.tick:f}"
@@ -243,6 +266,7 @@ class Recovery:
             head = mail.logs["head"][account]
             archive.reserve(folder / report_logs.FILE, mail, account, head, counts[account])
         news = (prints["sequence"] > trades.marks["mark"][prints["symbol"]]).sum()
+        news += (prints["kind"] == EventKind.RESET).sum()
         archive.reserve(folder / tape.FILE, trades, 0, trades.logs["head"][0], news)
 
     def _shaped(

@@ -11,6 +11,8 @@ from bench.workloads import read_workload
 from exchange import OrderBook
 from tests.support import ROOT, environment, outside_data
 
+pytestmark = pytest.mark.slow
+
 # Published with the Flash One matching-engine benchmark (flash1-dev/matching-engine-benchmark).
 DIGESTS = {
     "static": "9803843ee404fc29c9a0aa5614f8f0d5a58b5c44fcac9ef89067886fcaaa30d1",

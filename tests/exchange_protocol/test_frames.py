@@ -53,4 +53,4 @@ def test_the_documented_layouts_are_the_declared_ones():
 def test_every_reason_is_documented():
     manual = (ROOT / "docs/rules.md").read_text() + (ROOT / "docs/protocol.md").read_text()
     for reason in list(Reason)[1:]:
-        assert (f"| {reason} | `{reason.name}` |" if reason < 96 else f"| {reason} | ") in manual
+        assert (f"| {reason:d} | `{reason}` |" if reason < 96 else f"| {reason:d} | ") in manual

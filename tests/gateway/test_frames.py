@@ -135,6 +135,7 @@ def fuzz(venue, seed):
                 wire.until_closed()
 
 
+@pytest.mark.slow
 def test_fuzzed_frames_crash_nothing_and_stay_in_bounds(monkeypatch):
     monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
     with Venue("AAPL,MSFT") as venue:

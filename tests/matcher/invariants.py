@@ -113,7 +113,7 @@ class Observer:
             if report.kind < ReportKind.REJECTED:
                 self._follow(report)
         for event in events:
-            if event.kind not in (EventKind.TRADE, EventKind.STATUS):
+            if event.kind not in (EventKind.TRADE, EventKind.STATUS, EventKind.RESET):
                 self.sequences[event.symbol] += 1
                 assert event.sequence == self.sequences[event.symbol]
             if event.kind == EventKind.ADD:

@@ -24,6 +24,7 @@ def checked(*arguments):
     return subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=False)
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_property_tests_pass_with_bounds_checks_on():
     done = checked("-m", "pytest", "-q", "-x", "--timeout=800", *PROPERTY_TESTS)

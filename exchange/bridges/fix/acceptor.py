@@ -24,6 +24,7 @@ LINES_PER_SECOND = 10  # of the log, and none of them twice
 async def serve_fix(context: Context) -> AsyncIterator[None]:
     with contextlib.closing(Store(context.folder, context.settings.fsync)) as store:
         acceptor = Acceptor(context, store)
+        context.on_reset.append(acceptor.forget_the_past)
         server = await asyncio.get_running_loop().create_server(
             lambda: Transport(acceptor.greet), sock=context.fix, backlog=1024
         )
@@ -60,6 +61,10 @@ class Acceptor:
         task = asyncio.create_task(self._serve(transport))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+
+    async def forget_the_past(self) -> None:
+        await asyncio.gather(*(each.catch_up() for each in self._by_account.values()))
+        self._store.forget_the_past({name: each.state for name, each in self._by_account.items()})
 
     async def stop(self) -> None:
         for connection in self._by_account.values():
@@ -122,7 +127,7 @@ class Acceptor:
         held.callback(self._by_account.pop, account)
         held.push_async_callback(connection.close)
         # The session will turn away a Logon that is behind, and that must cancel nothing.
-        is_behind = not logon.reset and logon.number < store.state.next_in
+        is_behind = not logon.starts_over(store.state) and logon.number < store.state.next_in
         cancels = logon.cancel_on_disconnect and not is_behind
         await connection.venue_client.open(venue, account, token, cancels)
         return connection

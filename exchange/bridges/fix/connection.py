@@ -15,6 +15,8 @@ from exchange.bridges.fix.store import AccountStore
 from exchange.bridges.fix.tags import MsgType
 from exchange.bridges.fix.transport import Transport
 from exchange.bridges.fix.venue_client import MAX_IN_FLIGHT, VenueClient
+from exchange.client.asynchronous import AsyncClient
+from exchange.client.tasks import race
 from exchange_protocol.settings import MEGABYTE, Settings
 
 TURN_S = 0.003
@@ -31,6 +33,7 @@ class Connection:
     ) -> None:
         self.venue_client = VenueClient(store.state, transport.wake)
         self.ended = asyncio.Event()
+        self.state = store.state
         self._transport = transport
         self._store = store
         self._most_unsent = settings.limits.client_buffer_mb * MEGABYTE
@@ -52,6 +55,14 @@ class Connection:
     def stop(self) -> None:
         self._stop_by = time.monotonic() + DRAIN_S
         self._transport.wake()
+
+    async def catch_up(self) -> None:
+        """Returns once the session has had every report so far, or has ended."""
+        caught_up = asyncio.Event()
+        if not self.is_ending:
+            self.venue_client.call(AsyncClient.sync, lambda _: caught_up.set())
+            self._transport.wake()
+        await race(caught_up.wait(), self.ended.wait())
 
     async def run(self, logon: Logon) -> None:
         session, transport = self._session, self._transport

@@ -21,7 +21,7 @@ from exchange.bridges.fix.messages import (
     encode_fields,
     timestamp,
 )
-from exchange.bridges.fix.store import AccountStore, Sent
+from exchange.bridges.fix.store import AccountStore, Sent, State
 from exchange.bridges.fix.tags import DEFINED_TYPES, Fault, MsgType, Tag
 
 MAX_HEARTBEAT_S = 3600
@@ -56,6 +56,9 @@ class Logon(NamedTuple):
     heartbeat_s: int
     reset: bool
     cancel_on_disconnect: bool
+
+    def starts_over(self, state: State) -> bool:
+        return self.reset or (state.may_restart and self.number == 1)
 
 
 def _check_header(message: Message, comp_id: str, now: float) -> None:
@@ -133,11 +136,12 @@ class Session:
         self._comp_id, self._heartbeat_s = logon.comp_id, logon.heartbeat_s
         self._handlers = handlers
         self.excuse_silence()
-        if logon.reset:
+        if logon.starts_over(self._state):
             self._store.reset_numbers()
         if logon.number < self._state.next_in:
             self._too_low(logon.number)
             return
+        self._state.may_restart = False
         reply: list[Field] = [(Tag.EncryptMethod, 0), (Tag.HeartBtInt, logon.heartbeat_s)]
         self.send(MsgType.Logon, [*reply, (Tag.ResetSeqNumFlag, "Y" if logon.reset else None)])
         if logon.number > self._state.next_in:

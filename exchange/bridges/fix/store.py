@@ -9,7 +9,7 @@ import contextlib
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,6 +67,7 @@ class State(msgspec.Struct):
     requests: int = 0
     requests_at_reset: int = 0
     mass_cancels: list[MassCancel] = []
+    may_restart: bool = False  # the venue was reset, so the next Logon may count from 1
 
 
 class Store:
@@ -90,6 +91,21 @@ class Store:
 
     def close(self) -> None:
         self.database.close()
+
+    def forget_the_past(self, connected: Mapping[str, State]) -> None:
+        """After a reset of the venue. The sessions that are `connected` have had its reports."""
+        run = self.database.execute
+        with self.explaining(), self.database:
+            for account, name, saved in run("SELECT * FROM accounts").fetchall():
+                state = connected.get(name) or msgspec.json.decode(saved, type=State)
+                state.may_restart = True
+                if name not in connected:
+                    state.checkpoint, state.mass_cancels = (0, 0), []
+                    run("DELETE FROM orders WHERE account = ?", (account,))
+                row = msgspec.json.encode(state), account
+                run("UPDATE accounts SET state = ? WHERE account = ?", row)
+            for rows in ("sent", "names", "orders WHERE ended IS NOT NULL"):
+                run(f"DELETE FROM {rows}")
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:

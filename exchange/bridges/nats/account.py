@@ -42,6 +42,10 @@ class Recorder(Relay):
     def oldest(self) -> int:
         return self.next_report - len(self.history) // FRAME
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.history) == self._most
+
     def read_welcome(self, welcome: Notice) -> None:
         if welcome.missed:
             self.history.clear()
@@ -59,6 +63,8 @@ class AccountClient:
         self.session = session
         self.published = published  # the sequence of the next report for the account's subject
         self.connection = AsyncConnection(session, Connector(venue, for_feed=False), TIMEOUT_S)
+        self.publishing = asyncio.Lock()
+        self.was_reset = False
         self._known_from_ns = known_from_ns
         self._turn = asyncio.Lock()  # keeps requests in order
         self._under_way: dict[int, asyncio.Event] = {}
@@ -107,6 +113,10 @@ class AccountClient:
             done.set()
         return self._caused_by(tag) or []
 
+    def forget_the_past(self) -> None:
+        self.session.history.clear()
+        self.published, self.was_reset = self.session.next_report, True
+
     def page(self, start: int) -> dict[str, Any]:
         """Reports from a sequence number on. `first` is later if those before it are gone."""
         session = self.session
@@ -119,7 +129,7 @@ class AccountClient:
         return np.frombuffer(self.session.history, REPORT)
 
     def _remembered_from_ns(self) -> int:
-        if self.session.oldest == 1:
+        if self.session.oldest == 1 or (self.was_reset and not self.session.is_full):
             return self._known_from_ns
         return int(self._history()["time_ns"][0]) if self.session.history else time.time_ns()
 

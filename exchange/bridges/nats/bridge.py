@@ -20,12 +20,14 @@ from exchange.bridges.nats.claims import Claim
 from exchange.bridges.nats.market_data import TradeKeeper, ensure_stream, publish_quotes
 from exchange.bridges.nats.requests import Requests
 from exchange.bridges.nats.state import StateFile
-from exchange.client.nats.bus import FAILURES, Bus, Server, stop
+from exchange.client.asynchronous import AsyncFeed
+from exchange.client.nats.bus import FAILURES, Bus, Server
 from exchange.client.nats.market import Listing, answers
 from exchange.client.nats.subjects import is_inbox, subject
 from exchange.client.nats.tunnel import serve_tunnel
 from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import to_json
+from exchange.client.tasks import race, stop
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.frames import Notice
 from exchange_protocol.names import is_loopback, split_address
@@ -88,6 +90,9 @@ class Bridge:
         self._claim: Claim | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._complaint: str | None = None
+        self._resetting = asyncio.Lock()
+        self._was_reset, self._is_storing = asyncio.Event(), asyncio.Event()
+        context.on_reset.append(self._forget_the_past)
 
     async def start(self) -> None:
         """NATS must be there only the first time, and the symbols free only as the venue starts."""
@@ -95,7 +100,7 @@ class Bridge:
         run = f"{supervisor.pid} {supervisor.create_time():.0f}"
         if stored.epoch != self._welcome.epoch:
             stored.epoch_from_ns = time.time_ns() if stored.epoch else 0
-            stored.epoch, stored.next_trade = self._welcome.epoch, {}
+            stored.epoch, stored.next_trade, stored.first_trade = self._welcome.epoch, {}, {}
         await self._requests.reopen()
         try:
             await self._join()
@@ -130,6 +135,19 @@ class Bridge:
         await self._requests.close()
         if self._state.stored.run:
             self._state.save()
+
+    async def _forget_the_past(self) -> None:
+        """The stream is purged as trades begin to be stored again, so later if NATS is away."""
+        async with self._resetting:
+            self._was_reset.set()
+            await self._requests.forget_the_past()
+            async with AsyncFeed(self._context.venue, channels="trades") as feed:
+                first = {symbol: count + 1 for symbol, count in feed.trades_so_far.items()}
+            self._state.stored.first_trade = first
+            self._state.save()
+            self._is_storing.clear()
+        if self._claim:
+            await race(self._is_storing.wait(), asyncio.sleep(CONNECT_S))
 
     async def _join(self) -> Bus:
         bus = self._bus = Bus(self._server)
@@ -174,8 +192,11 @@ class Bridge:
         said = None
         while True:
             try:
+                async with self._resetting:
+                    self._was_reset.clear()
                 keeper = TradeKeeper(bus, self._context.venue, self._state, self._listing.symbols)
-                await keeper.run()
+                await race(keeper.run(self._is_storing.set), self._was_reset.wait())
+                continue
             except (*FAILURES, ExchangeError) as error:
                 is_passing = isinstance(error, APIError) and error.err_code == 10071  # out of step
                 if bus.client.is_connected and not is_passing and str(error) != said:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 
 import msgspec
 from nats.js.api import Header
@@ -72,13 +72,16 @@ class TradeKeeper:
         self._state = state
         self._last = dict.fromkeys(symbols, 0)  # the stream's sequence number
 
-    async def run(self) -> None:
+    async def run(self, on_start: Callable[[], None]) -> None:
         """Any failure ends it. The next one starts from what the stream holds."""
         feed, stored = FeedSession(None, "trades", None), self._state.stored
         has_discarded = await ensure_stream(self._bus)
         for symbol in self._last:
             known = stored.next_trade.get(symbol, 1) if has_discarded else 1
-            feed.next_trade[symbol] = await self._find_place(symbol) or known
+            feed.next_trade[symbol] = await self._find_place(symbol) or max(
+                known, stored.first_trade.get(symbol, 1)
+            )
+        on_start()
         save_at = 0.0
         async with contextlib.aclosing(_bursts(self._venue, feed)) as bursts:
             async for burst in bursts:
@@ -101,6 +104,10 @@ class TradeKeeper:
             return None
         except msgspec.DecodeError:
             raise BadInput(f"something else has published on {last.subject}: purge it") from None
+        first = self._state.stored.first_trade.get(symbol)
+        if first and (place.next <= first or place.epoch != self._state.stored.epoch):
+            await self._bus.streams.purge_stream(TRADE_STREAM, subject=last.subject)
+            return None
         self._last[symbol] = last.seq or 0
         if place.epoch == self._state.stored.epoch:
             return place.next

@@ -14,10 +14,11 @@ from exchange.bridges.nats.account import PAGE, AccountClient, Recorder
 from exchange.bridges.nats.state import StateFile
 from exchange.client import commands
 from exchange.client.asynchronous import AsyncClient
-from exchange.client.nats.bus import FAILURES, Bus, stop
+from exchange.client.nats.bus import FAILURES, Bus
 from exchange.client.nats.subjects import subject
 from exchange.client.relay import Relay, RelayClient
-from exchange.client.serialize import to_json
+from exchange.client.serialize import from_json, to_json
+from exchange.client.tasks import stop
 from exchange_protocol.codes import Kind, Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
 from exchange_protocol.prices import Instrument
@@ -25,7 +26,7 @@ from exchange_protocol.prices import Instrument
 MOST_ACCOUNTS = 256
 MOST_BYTES = 4096
 
-Price = str | int | float | None
+Price = Any  # text or a number, which is judged with the order
 
 
 class _Request(msgspec.Struct, tag_field="action", forbid_unknown_fields=True, kw_only=True):
@@ -80,9 +81,7 @@ class Depth(_Request, tag="depth", kw_only=True):
     levels: int = 10
 
 
-_decode = msgspec.json.Decoder(
-    Submit | Modify | Cancel | CancelAll | Orders | Position | Reports | Depth
-).decode
+_ANY_REQUEST: Any = Submit | Modify | Cancel | CancelAll | Orders | Position | Reports | Depth
 
 
 def _frame(request: _Command, instrument: Instrument, tag: int) -> bytes:
@@ -121,6 +120,7 @@ class Requests:
         ] = {}  # the longest unused first
         self._tokens: dict[str, bytes] = {}  # that the gateway has accepted
         self._opening = asyncio.Lock()
+        self._was_reset = False
 
     async def reopen(self) -> None:
         tokens = {each.name: each.token for each in self._context.settings.accounts}
@@ -133,6 +133,15 @@ class Requests:
         for client, _ in self._clients.values():
             client.session.news.set()
 
+    async def forget_the_past(self) -> None:
+        async with self._opening:
+            self._was_reset = True
+            for client, _ in self._clients.values():
+                await client.wait(client.session.sync())
+                with contextlib.suppress(*FAILURES):
+                    await self._publish_news(client)
+                client.forget_the_past()
+
     async def close(self) -> None:
         for account in list(self._clients):
             await self._close_client(account)
@@ -141,8 +150,8 @@ class Requests:
         try:
             if len(message.data) > MOST_BYTES:
                 raise BadInput(f"a request has at most {MOST_BYTES:,} bytes")
-            answer = await self._act(symbol, _decode(message.data))
-        except (msgspec.DecodeError, UnicodeError, RecursionError, BadInput) as error:
+            answer = await self._act(symbol, from_json(message.data, _ANY_REQUEST))
+        except (UnicodeError, BadInput) as error:
             answer = _error("bad_request", error)
         except Rejected as error:
             answer = _error(error.reason.name.lower(), error)
@@ -196,6 +205,7 @@ class Requests:
         client = AccountClient(
             self._context.venue, session, unsent, self._state.stored.epoch_from_ns
         )
+        client.was_reset = self._was_reset
         await client.connection.open()
         self._clients[account] = client, asyncio.create_task(self._publish(client))
         if len(self._clients) > MOST_ACCOUNTS:
@@ -211,13 +221,17 @@ class Requests:
         await client.connection.close()
 
     async def _publish(self, client: AccountClient) -> None:
-        session, name = client.session, subject("reports", client.session.account)
         while True:
-            session.news.clear()
+            client.session.news.clear()
             with contextlib.suppress(*FAILURES):
-                while self.bus and client.published < session.next_report:
-                    page = self._page(client, client.published)
-                    await self.bus.client.publish(name, to_json(page))
-                    client.published = page["next"]
-                    await asyncio.sleep(0)
-            await session.news.wait()
+                await self._publish_news(client)
+            await client.session.news.wait()
+
+    async def _publish_news(self, client: AccountClient) -> None:
+        name = subject("reports", client.session.account)
+        async with client.publishing:
+            while self.bus and client.published < client.session.next_report:
+                page = self._page(client, client.published)
+                await self.bus.client.publish(name, to_json(page))
+                client.published = page["next"]
+                await asyncio.sleep(0)

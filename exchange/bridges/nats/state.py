@@ -20,6 +20,7 @@ class Stored(msgspec.Struct):
     epoch_from_ns: int = 0  # when it replaced another, whose reports are gone
     accounts: list[str] = []  # whose reports are published
     next_trade: dict[str, int] = {}  # by symbol; the stream has those before
+    first_trade: dict[str, int] = {}  # by symbol; those before were made before a reset
 
 
 class StateFile:

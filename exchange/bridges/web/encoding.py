@@ -1,6 +1,6 @@
 """JSON as this bridge writes it, and the status that goes with each error."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import msgspec
 from aiohttp import web
@@ -8,8 +8,6 @@ from aiohttp import web
 from exchange.client.serialize import to_plain
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
-
-Shape = TypeVar("Shape")
 
 # These pass 2^53, where JavaScript would round them, so they are written as strings.
 WIDE = frozenset({"id", "client_order_id", "venue_id", "trade_id", "time_ns", "epoch"})
@@ -95,13 +93,6 @@ def encode(value: Any) -> bytes:
     plain = to_plain(value)
     _quote_wide(plain)
     return msgspec.json.encode(plain)
-
-
-def decode(text: bytes | str, shape: type[Shape]) -> Shape:
-    try:
-        return msgspec.json.decode(text, type=shape)
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise BadInput(str(error)) from None
 
 
 def whole_number(text: str | int, what: str) -> int:

@@ -68,7 +68,7 @@ class Guard:
             if origin.lower() not in (f"http://{host}", f"https://{host}"):
                 raise Refusal(403, "bad_origin", f"a page from {origin!r} may not use this venue")
         # Images and scripts come with no Origin. Another site may only link to the page.
-        is_foreign = headers.get("Sec-Fetch-WebServer") in ("cross-site", "same-site")
+        is_foreign = headers.get("Sec-Fetch-Site") in ("cross-site", "same-site")
         if is_foreign and not (request.method == "GET" and request.path == "/"):
             raise Refusal(403, "bad_origin", "a page from another site may not use this venue")
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
-from exchange.client.asynchronous import AsyncClient
 from exchange.client.relay import Relay, RelayClient
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
@@ -16,7 +15,7 @@ Key = tuple[str | None, str | None]  # with the token, so that a wrong one never
 
 
 class _Login:
-    def __init__(self, client: AsyncClient) -> None:
+    def __init__(self, client: RelayClient) -> None:
         self.opening = asyncio.create_task(client.connect())
         self.client = client
         self.users = 0
@@ -37,9 +36,9 @@ class Pool:
 
     @contextlib.asynccontextmanager
     async def client(
-        self, account: str | None = None, token: str | None = None
-    ) -> AsyncIterator[AsyncClient]:
-        """With no account, one that can ask only for what is public."""
+        self, account: str | None = None, token: str | None = None, lingers: bool = True
+    ) -> AsyncIterator[RelayClient]:
+        """With no account it can ask only for what is public. It `lingers` for later requests."""
         key = account, token
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login
@@ -51,8 +50,8 @@ class Pool:
         finally:
             login.users -= 1
             if self._logins.get(key) is login and not login.users:
-                if login.opening.done() and login.opening.exception():
-                    self._release(key)
+                if not lingers or (login.opening.done() and login.opening.exception()):
+                    await self._release(key)
                 else:
                     login.expiry = asyncio.get_running_loop().call_later(IDLE_S, self._release, key)
 
@@ -71,10 +70,11 @@ class Pool:
             self._release(idle)
         return _Login(client)
 
-    def _release(self, key: Key) -> None:
+    def _release(self, key: Key) -> asyncio.Task[None]:
         login = self._logins.pop(key)
         if login.expiry:
             login.expiry.cancel()
         closing = asyncio.create_task(login.close())
         self._closing.add(closing)
         closing.add_done_callback(self._closing.discard)
+        return closing

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import asdict, replace
 
+from exchange.bridges.context import Context
 from exchange.bridges.web import schemas
 from exchange.bridges.web.encoding import whole_number
-from exchange.client.asynchronous import AsyncClient, AsyncFeed
+from exchange.client.asynchronous import AsyncFeed
 from exchange.client.events import Status, Trade
+from exchange.client.relay import RelayClient
 from exchange.client.results import Depth, Order
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected, VenueUnavailable
@@ -23,8 +25,8 @@ FEED_S = 10.0
 class ApiRequest(NamedTuple):
     """A request that has been checked. `client` is logged in if the route needs an account."""
 
-    client: AsyncClient
-    venue: str
+    client: RelayClient
+    context: Context
     directory: Directory
     path: dict[str, str]
     query: Any
@@ -47,6 +49,7 @@ class Route(NamedTuple):
     query: type[schemas.Strict]
     body: type[schemas.Strict] | None
     status: int
+    lingers: bool
 
 
 Handler = TypeVar("Handler", bound=Callable[[ApiRequest], Awaitable[Any]])
@@ -61,11 +64,12 @@ def _route(
     query: type[schemas.Strict] = schemas.Strict,
     body: type[schemas.Strict] | None = None,
     status: int = 200,
+    lingers: bool = True,
 ) -> Callable[[Handler], Handler]:
     """The handler's name, docstring and return type go into the OpenAPI document."""
 
     def register(handler: Handler) -> Handler:
-        ROUTES.append(Route(method, path, handler, not public, query, body, status))
+        ROUTES.append(Route(method, path, handler, not public, query, body, status, lingers))
         return handler
 
     return register
@@ -102,7 +106,9 @@ async def get_depth(request: ApiRequest) -> Depth:
 async def list_trades(request: ApiRequest) -> schemas.Trades:
     """The latest trades that the venue still retains."""
     symbol, trades = request.symbol, []
-    async with AsyncFeed(request.venue, [symbol], "trades", history=request.query.limit) as feed:
+    async with AsyncFeed(
+        request.context.venue, [symbol], "trades", history=request.query.limit
+    ) as feed:
         while (event := await feed.poll()) and event.sequence <= feed.trades_so_far[symbol]:
             if isinstance(event, Trade):
                 trades.append(event)
@@ -174,7 +180,7 @@ async def list_phases(request: ApiRequest) -> schemas.Phases:
     """Every instrument's phase, and in an auction its indicative price."""
     symbols = [request.symbol] if request.path else list(request.directory.by_symbol)
     found: dict[str, Status] = {}
-    async with AsyncFeed(request.venue, symbols, "status") as feed:
+    async with AsyncFeed(request.context.venue, symbols, "status") as feed:
         while len(found) < len(symbols):
             event = await feed.poll(FEED_S)
             if event is None:
@@ -200,6 +206,14 @@ async def get_phase(request: ApiRequest) -> Status:
 async def set_phase(request: ApiRequest) -> None:
     """Set one instrument's phase. For admins."""
     await request.client.set_phase(request.symbol, request.body.phase)
+
+
+@_route("DELETE", "/v1/state", status=204, lingers=False)
+async def reset(request: ApiRequest) -> None:
+    """Empty and open every book, and forget positions, reports and trades. For admins."""
+    await request.client.reset()
+    for forget in request.context.on_reset:
+        await forget()
 
 
 @_route("GET", "/v1/status", public=True)

@@ -41,10 +41,10 @@ class NewOrder(Strict):
     symbol: str
     side: SideName
     quantity: int
-    price: Decimal | None = None
+    price: Decimal | float | None = None
     tif: TifName = "gtc"
     post_only: bool = False
-    stop_price: Decimal | None = None
+    stop_price: Decimal | float | None = None
     display: int | None = None
     stp: Stp | None = None
     client_order_id: str | int | None = None
@@ -53,10 +53,10 @@ class NewOrder(Strict):
 class OrderChanges(Strict):
     """`quantity` is the new open quantity, and `total_quantity` counts fills too."""
 
-    price: Decimal | None = None
+    price: Decimal | float | None = None
     quantity: int | None = None
     total_quantity: int | None = None
-    stop_price: Decimal | None = None
+    stop_price: Decimal | float | None = None
 
 
 class NewPhase(Strict):

@@ -20,6 +20,7 @@ from exchange.bridges.web.pool import MOST_LOGINS, Pool
 from exchange.bridges.web.routes import ROUTES, ApiRequest, Route
 from exchange.bridges.web.streams import Throttle
 from exchange.bridges.web.websocket import WebSocketSession
+from exchange.client.serialize import from_json, from_plain
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.settings import build_directory
 
@@ -54,8 +55,8 @@ def _query(request: web.Request, route: Route) -> Any:
     if len(given) < len(request.query):
         raise BadInput("a query parameter is given twice")
     try:
-        return msgspec.convert(given, route.query, strict=False)
-    except (msgspec.ValidationError, UnicodeError) as error:
+        return from_plain(given, route.query, strict=False)
+    except BadInput as error:
         raise BadInput(f"in the query: {error}") from None
 
 
@@ -76,6 +77,11 @@ class WebServer:
         self._guard = guards.Guard(settings, context.http.getsockname()[0])
         self._throttle = Throttle()
         self._responses: Counter[int] = Counter()
+        context.on_reset.append(self._announce_reset)
+
+    async def _announce_reset(self) -> None:
+        for each in self.websockets:
+            each.announce_reset()
 
     def application(self) -> web.Application:
         @web.middleware
@@ -124,14 +130,14 @@ class WebServer:
         query, body = _query(request, route), None
         if route.body:
             seconds = self._context.settings.limits.login_seconds
-            body = encoding.decode(await guards.read_body(request, seconds), route.body)
+            body = from_json(await guards.read_body(request, seconds), route.body)
         elif request.body_exists:
             raise BadInput(f"{route.method} {route.path} takes no body")
-        who = _credentials(request) if route.needs_account else (None, None)
-        async with self.pool.client(*who) as client:
+        account, token = _credentials(request) if route.needs_account else (None, None)
+        async with self.pool.client(account, token, route.lingers) as client:
             path = dict(request.match_info)
             result = await route.handler(
-                ApiRequest(client, self._context.venue, self._directory, path, query, body)
+                ApiRequest(client, self._context, self._directory, path, query, body)
             )
         if result is None:
             return web.Response(status=route.status)

@@ -35,6 +35,7 @@ class Subscribe(Strict, tag_field="op", tag="subscribe"):
     levels: int | None = None
     history: Annotated[int, Meta(ge=0, le=100_000)] = 0
     interval_ms: Annotated[int, Meta(ge=20, le=60_000)] | None = None
+    resets: bool = False
 
 
 class Throttle:

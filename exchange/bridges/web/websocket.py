@@ -15,6 +15,7 @@ from exchange.bridges.web.schemas import Strict
 from exchange.bridges.web.streams import Reports, Subscribe, Throttle
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.relay import Relay, RelayClient
+from exchange.client.serialize import from_json
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, Rejected
 from exchange_protocol.settings import MEGABYTE
@@ -25,6 +26,7 @@ MOST_REPORTS = 65_536
 REPORT_BYTES = 256  # about what one takes while it waits
 HEARTBEAT_S = 30.0
 CLOSE_S = 1.0
+_REPORTS, _RESETS = 0, -1  # in place of a subscription's number
 
 
 class Resume(Strict):
@@ -57,9 +59,10 @@ class WebSocketSession:
             heartbeat=HEARTBEAT_S, max_msg_size=MESSAGE_BYTES, compress=False, timeout=CLOSE_S
         )
         self._client: AsyncClient | None = None
-        self._tasks: dict[int, asyncio.Task[None]] = {}  # by subscription; 0 sends reports
+        self._tasks: dict[int, asyncio.Task[None]] = {}  # by subscription
         self._feeds: dict[int, AsyncGenerator[Any, None]] = {}
         self._numbers = itertools.count(1)
+        self._wants_resets = False
 
     async def run(self) -> web.WebSocketResponse:
         if not self._socket.can_prepare(self._request):
@@ -88,6 +91,13 @@ class WebSocketSession:
         if transport and transport.get_write_buffer_size():
             transport.abort()
 
+    def announce_reset(self) -> None:
+        async def announce() -> None:
+            await self._send({"type": "reset"})
+
+        if self._wants_resets and (_RESETS not in self._tasks or self._tasks[_RESETS].done()):
+            self._start(_RESETS, announce())
+
     async def _listen(self) -> None:
         seconds = self._limits.login_seconds
         deadline: float | None = asyncio.get_running_loop().time() + seconds
@@ -101,7 +111,7 @@ class WebSocketSession:
             if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                 return None
             try:
-                await self._obey(encoding.decode(message.data, cast(type[Request], Request)))
+                await self._obey(from_json(message.data, cast(type[Request], Request)))
             except ExchangeError as error:
                 if isinstance(error, Rejected) and error.reason == Reason.BAD_LOGIN:
                     return await self.close(WSCloseCode.POLICY_VIOLATION, error)
@@ -142,7 +152,7 @@ class WebSocketSession:
         )
         self._client = await RelayClient(self._venue, relay).connect()
         await self._send({"type": "logged_in", "account": login.account, "epoch": relay.epoch})
-        self._start(0, self._send_all(reports.messages(), Throttle()))
+        self._start(_REPORTS, self._send_all(reports.messages(), Throttle()))
 
     async def _subscribe(self, wanted: Subscribe) -> None:
         if len(self._feeds) == MOST_SUBSCRIPTIONS:
@@ -151,6 +161,7 @@ class WebSocketSession:
         await anext(feed)
         number = next(self._numbers)
         self._feeds[number] = feed
+        self._wants_resets |= wanted.resets
         self._start(number, self._send_all(feed, self._throttle))
         # This is written before the task first runs.
         await self._send({"type": "subscribed", "subscription": number})

@@ -10,6 +10,7 @@ import nats.errors
 from nats.aio.client import Client
 
 from exchange.client.nats.subjects import INBOX, escape
+from exchange.client.tasks import race
 from exchange_protocol.errors import BadInput, VenueUnavailable
 from exchange_protocol.names import join_address
 
@@ -92,25 +93,3 @@ class Bus:
         return VenueUnavailable(
             f"cannot use NATS at {self.server} ({cause.removeprefix('nats: ')})"
         )
-
-
-async def race(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Run jobs until the first ends, and raise what it raised."""
-    tasks = [asyncio.create_task(job) for job in jobs]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        await stop(*tasks)
-    for task in done:
-        task.result()
-
-
-async def stop(*tasks: "asyncio.Task[Any]") -> None:
-    # The library's `publish` can swallow a cancellation, so ask until it takes.
-    while running := [task for task in tasks if not task.done()]:
-        for task in running:
-            task.cancel()
-        await asyncio.wait(running, timeout=2)
-    for task in tasks:
-        if not task.cancelled():
-            task.exception()

@@ -13,8 +13,9 @@ import time
 import msgspec
 from nats.aio.msg import Msg
 
-from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus, race, stop
+from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus
 from exchange.client.nats.subjects import PREFIX, is_inbox, subject
+from exchange.client.tasks import race, stop
 
 HEAD = struct.Struct("<QQB")  # bytes sent before this message, bytes consumed, and one of:
 GOES_ON, CLOSED, VENUE_STOPS = range(3)

@@ -36,7 +36,7 @@ def test_prices_come_out_as_exact_decimals(price):
         (("buy", 10, 1), {"client_order_id": -1}, Reason.BAD_COMMAND),
         (("buy", 15, 1), {}, Reason.BAD_QUANTITY),
         (("buy", 10.5, 1), {}, Reason.BAD_QUANTITY),
-        (("buy", 10, 0.1 + 0.2), {}, Reason.BAD_PRICE),
+        (("buy", 10, 0.305), {}, Reason.BAD_PRICE),
         (("buy", 10, "nan"), {}, Reason.BAD_PRICE),
         (("buy", 10), {"post_only": True}, Reason.CONFLICTING_INSTRUCTIONS),
     ],

@@ -155,3 +155,19 @@ def test_a_console_says_that_it_is_compiling(tmp_path, console):
 def test_ctrl_c_while_the_command_is_imported_is_quiet(tmp_path):
     (tmp_path / "numpy.py").write_text("raise KeyboardInterrupt")
     assert run("status", status=130, env=environment(PYTHONPATH=f"{tmp_path}:{ROOT}")).stderr == ""
+
+
+@pytest.mark.parametrize("command", ["status", "orders", "positions"])
+def test_a_table_fits_a_narrow_terminal_with_every_value_whole(venue, command):
+    with venue.client() as client:
+        client.submit("AAPL", "buy", 3_000_000, "12345.67", display=1000)
+        client.submit("AAPL", "sell", 1_000_001)
+    wide = run(command, venue=venue).stdout
+    narrow = run(command, env=environment(EXCHANGE_VENUE=venue.address, COLUMNS="60")).stdout
+    assert max(map(len, narrow.splitlines())) <= 60 < max(map(len, wide.splitlines()))
+    assert set(wide.splitlines()[0].split()) <= set(narrow.split())
+
+
+def test_a_quantity_may_be_written_with_a_point(venue):
+    assert "buy 40 AAPL" in run("order", "buy", "AAPL", "40.0", 1, venue=venue).stdout
+    assert "two ways" in complaint("order", "buy", "AAPL", "1.500", 1, venue=venue, status=2)

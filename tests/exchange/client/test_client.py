@@ -9,6 +9,7 @@ import pytest
 
 from exchange import (
     AsyncClient,
+    AsyncFeed,
     BadInput,
     Client,
     ExchangeError,
@@ -63,7 +64,7 @@ def test_the_life_of_an_order(alice, bob):
         (("TSLA", "buy", 1, 1), Reason.UNKNOWN_SYMBOL, "lists AAPL, MSFT"),
         (("AAPL", "hold", 1, 1), Reason.BAD_COMMAND, "buy, sell"),
         (("AAPL", "buy", 1, "1.005"), Reason.BAD_PRICE, "tick, 0.01"),
-        (("AAPL", "buy", 1, 0.1 + 0.2), Reason.BAD_PRICE, "tick"),
+        (("AAPL", "buy", 1, 100.205), Reason.BAD_PRICE, "tick"),
         (("AAPL", "buy", 1, 0), Reason.BAD_PRICE, "above zero"),
         (("AAPL", "buy", 1, "nan"), Reason.BAD_PRICE, "not a number"),
         (("AAPL", "buy", 1, "1e999999999"), Reason.BAD_PRICE, "not a number"),
@@ -253,3 +254,27 @@ def test_arguments_of_the_wrong_kind_are_named(venue):
         Client(venue.feed_address) as client,
     ):
         client.depth("AAPL")
+
+
+@pytest.mark.parametrize(
+    ("kind", "word", "keyword"),
+    [(Client, "alice", "account"), (AsyncClient, "alice", "account"), (Feed, "AAPL", "symbols"),
+     (Feed, "BRK.B", "symbols"), (AsyncFeed, "aapl,brk.b", "symbols")],
+)  # fmt: skip
+def test_an_account_or_symbol_in_place_of_the_address_is_not_looked_up(
+    monkeypatch, kind, word, keyword
+):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: pytest.fail("a name was looked up"))
+    with pytest.raises(BadInput, match=rf"did you mean {kind.__name__}\({keyword}='{word}'\)"):
+        kind(word)
+
+
+@pytest.mark.parametrize("arguments", [("localhost",), ("venue.example",), ("venue", "alice")])
+def test_a_host_with_no_port_is_still_a_host(monkeypatch, arguments):
+    def refuse(address, _):
+        raise ConnectionRefusedError(0, f"asked for {address}")
+
+    monkeypatch.setattr(socket, "create_connection", refuse)
+    with pytest.raises(VenueUnavailable, match=rf"asked for \('{arguments[0]}', 9000\)") as caught:
+        Client(*arguments)
+    assert "--" not in str(caught.value)

@@ -242,3 +242,28 @@ def test_the_journal_prints_as_json_lines_or_csv(folder):
         ("'=bob", "'=bob", "2", "10.00"),
         ("carol", "'=bob", "1", "10.00"),
     ]
+
+
+def test_with_no_symbols_the_stored_ones_resume_as_they_were(tmp_path):
+    fine = {"symbol": "FINE", "tick": "0.005", "lot": 10, "reference_price": 2, "band_percent": 1.5}
+    with Venue("AAPL", instruments=[fine], data_dir=tmp_path, shards=2) as venue:
+        venue.set_book("FINE", bids=[("1.995", 20)])
+    limited = {"symbols": {"FINE": {"max_order_quantity": 50}}}
+    with Venue(data_dir=tmp_path, account_defaults=limited) as venue, venue.client() as client:
+        assert venue.symbols == ["AAPL", "FINE"]
+        assert client.depth("FINE").bids[0].quantity == 20
+        assert client.submit("FINE", "sell", 10, "2.03").status == "open"
+        for quantity, price, reason in [
+            (5, 2, Reason.BAD_QUANTITY),
+            (10, "2.035", Reason.PRICE_BAND),
+            (60, 2, Reason.ORDER_SIZE_LIMIT),
+        ]:
+            with refused(reason):
+                client.submit("FINE", "sell", quantity, price)
+
+
+@pytest.mark.parametrize("name", ["", "misspelt"])
+def test_with_no_symbols_and_nothing_stored_it_asks_for_them(tmp_path, name):
+    line = complaint("up", "--port", 0, "--data-dir", tmp_path / name)
+    assert "has no venue to resume" in line and "--symbols" in line
+    assert not (tmp_path / "misspelt").exists()

@@ -24,6 +24,7 @@ from tests.support import (
     has_ended,
     kill,
     pids,
+    run,
     wait_for,
 )
 from tests.wire import Wire, command, login
@@ -230,3 +231,29 @@ def test_modules_of_the_user_with_our_names_break_nothing(tmp_path, venue):
     assert subprocess.run([sys.executable, "bot.py"], **options).stdout == "open False\n"
     done = subprocess.run([sys.executable, "-m", "exchange", "journal", "."], **options)
     assert "not a data folder" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["matcher", "ringbuf", "exchange_protocol"])
+@pytest.mark.parametrize(
+    "use", ["from exchange import OrderBook", "from exchange.sim import Simulation; Simulation()"]
+)
+def test_a_module_of_the_user_that_hides_one_that_we_need_is_named(tmp_path, name, use):
+    (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")
+    (tmp_path / "bot.py").write_text(use)
+    done = subprocess.run(
+        [sys.executable, "bot.py"], cwd=tmp_path, env=environment(), capture_output=True, text=True
+    )
+    assert f"ImportError: {tmp_path / name}.py hides the package `{name}`" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_cold_start_shows_its_progress_and_leaves_nothing_to_compile(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    with Venue("A") as venue:
+        assert "compiling, on this first run only: 0 of" in capsys.readouterr().err
+        compiled = set(tmp_path.rglob("*"))
+        assert run("load", "--messages", 100, venue=venue).stderr == ""
+        assert run("match", input="LIMIT,BUY,1,1\nPRINT\n").stderr == ""
+        assert set(tmp_path.rglob("*")) == compiled

@@ -27,8 +27,14 @@ export function latency(us) {
   return us < 1000 ? `${us.toFixed(us < 10 ? 1 : 0)} µs` : `${(us / 1000).toFixed(1)} ms`;
 }
 
+const COMMA_IS_DECIMAL = (0.5).toLocaleString(navigator.language).includes(",");
+
 // What is not a whole number is refused here: as NaN it would be sent as null, or "not given".
 export function quantity(text, what) {
-  if (!/^(\d+|\d{1,3}(,\d{3})+)$/.test(text.trim())) throw new Error(`${what} must be a whole number`);
+  text = text.trim();
+  if (!/^(\d+(\.0{1,2})?|[1-9]\d{0,2}(,\d{3})+)$/.test(text)) throw new Error(`${what} must be a whole number`);
+  if (COMMA_IS_DECIMAL && /^\d+,\d+$/.test(text)) {
+    throw new Error(`${what} ${text} can be read in two ways: write it with no comma`);
+  }
   return Number(text.replaceAll(",", ""));
 }

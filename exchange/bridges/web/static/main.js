@@ -14,7 +14,7 @@ import { createTape, TAPE_ROWS } from "./tape.js";
 import { createTicket } from "./ticket.js";
 
 const POLL_MS = 1000;
-const FEED = { op: "subscribe", channels: ["trades", "depth", "status"], history: 20000, interval_ms: 100 };
+const FEED = { op: "subscribe", channels: ["trades", "depth", "status"], history: 20000, interval_ms: 100, resets: true };
 
 const blank = () => ({ candles: new Candles(), tape: [], bids: [], asks: [], status: null });
 const view = {
@@ -42,7 +42,9 @@ function onEvent(event) {
   if (event.type === "subscribed") {
     clear(); // the history comes again
     setLink({ feed: true });
-  } else if (event.type === "gap" && event.missed === null) {
+  } else if (event.type === "reset" || (event.type === "gap" && event.missed === null)) {
+    show($("#last-fill"), "");
+    account.revalue();
     follow();
   } else if (event.type === "bar") {
     view.candles.add(event);

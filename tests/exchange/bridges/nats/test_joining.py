@@ -11,8 +11,9 @@ import pytest
 
 from exchange import BadInput, Client, Feed, Reason, Rejected, Venue, VenueUnavailable
 from exchange.bridges.nats import claims
-from exchange.client.nats.bus import Bus, Server, race
+from exchange.client.nats.bus import Bus, Server
 from exchange.client.nats.subjects import subject
+from exchange.client.tasks import race
 from tests.exchange.bridges.nats.support import PREFIX, NatsServer, Plain, free_port, take
 from tests.support import ROOT, complaint, wait_for
 

@@ -86,3 +86,22 @@ def test_bad_requests(plain, change, error, words):
     assert answer["error"] == error
     assert words.lower() in answer["message"].lower()
     assert plain.request("AAPL", action="depth")["depth"]["bids"] == []
+
+
+def test_after_a_reset_no_report_request_id_or_stored_trade_is_left(market, plain):
+    market.east.set_book("AAPL", asks=[("150.25", 10)])
+    assert len(plain.request("AAPL", **BUY, id="again")["reports"]) == 2
+    wait_for(lambda: plain.stored_trades("AAPL"))
+    market.east.reset()
+    assert plain.stored_trades("AAPL") == []
+    assert plain.request("AAPL", action="reports", account="alice", first=1)["reports"] == []
+    (accepted,) = plain.request("AAPL", **BUY, id="again", age=5)["reports"]
+    assert accepted["status"] == "open"
+    market.east.set_book("AAPL", asks=[("150.25", 3)])
+    assert [each["quantity"] for each in wait_for(lambda: plain.stored_trades("AAPL"))] == [3]
+
+
+def test_a_request_may_be_written_as_programs_write_it(plain):
+    body = json.dumps({**BUY, "id": "loose", "side": "BUY", "quantity": 4.0, "price": 100.1 + 0.1})
+    (accepted,) = plain.send("AAPL", body.encode("utf-8-sig"))["reports"]
+    assert (accepted["quantity"], accepted["price"]) == (4, "100.20")

@@ -78,9 +78,9 @@ def test_trading_goes_on_without_nats_and_the_bus_catches_up(market):
         assert [each.quantity for each in trades] == [7, 8]
         assert next(remote.reports(PATIENCE)).quantity == 7
     with Plain(market.url) as late:
-        wait_for(lambda: late.stored_trades("MSFT")[-1]["sequence"] == trades[-1].sequence)
+        wait_for(lambda: len(late.stored_trades("MSFT")) >= 2)
         stored = [each["sequence"] for each in late.stored_trades("MSFT")]
-    assert stored == list(range(1, trades[-1].sequence + 1))
+    assert stored == [each.sequence for each in trades]
 
 
 def test_what_is_past_retention_is_announced(server, tmp_path):

@@ -158,3 +158,36 @@ def test_the_manuals_websocket_example_runs(page, venue):
     page.close()
     assert "subscribed" in page.complaints[0]
     page.complaints.clear()
+
+
+@pytest.mark.parametrize(
+    ("language", "typed"),
+    [("en-US", "0,015"), ("en-US", "1.500"), ("en-US", "1,5"), ("de-DE", "1,500")],
+)
+def test_a_quantity_that_can_be_read_in_two_ways_is_refused(browser, venue, language, typed):
+    with browser.new_context(locale=language) as context, venue.client() as client:
+        visit(page := context.new_page(), venue)
+        send(page, typed, "1")
+        expect(page.locator("#outcome")).to_contain_text(re.compile("whole number|two ways"))
+        assert client.open_orders() == []
+
+
+def test_on_a_phone_every_button_is_in_view(page, venue):
+    page.set_viewport_size({"width": 390, "height": 844})
+    with venue.client() as client:
+        client.submit("AAPL", "buy", 1_000_000, "12345.67", display=1000, post_only=True)
+    visit(page, venue)
+    expect(page.locator("#orders tbody tr")).to_have_count(1)
+    for button in page.locator("button:visible").all():
+        box = button.bounding_box()
+        assert 0 <= box["x"] <= 390 - box["width"], button.inner_text()
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+
+def test_a_reset_clears_an_open_page(page, venue):
+    visit(page, venue)
+    trade(venue, 3)
+    expect(page.locator("#last")).to_have_text("0.03")
+    venue.reset()
+    expect(page.locator("#last")).not_to_have_text("0.03")
+    expect(page.locator("#tape .row")).to_have_count(0)

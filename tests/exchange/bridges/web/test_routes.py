@@ -239,3 +239,17 @@ def test_the_curl_examples_print_what_the_manual_says(venue):
         )
         expected = json.loads(shown.replace(", ...", "") or "null")
         assert like(json.loads(done.stdout or "null"), expected) == expected
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32-be"])
+def test_a_body_may_be_written_as_programs_and_editors_write_it(venue, encoding):
+    body = json.dumps(order("BUY", 40.0, 100.1 + 0.1, tif="Day", client_order_id=7.0))
+    placed = request(venue, "POST", "/v1/orders", body.encode(encoding)).body
+    terms = [placed[name] for name in ("side", "quantity", "price", "tif", "id")]
+    assert terms == ["buy", 40, "100.20", "day", "7"]
+    for price in (100.205, "100.19999999999999"):
+        assert request(venue, "POST", "/v1/orders", order(price=price)).refusal == (
+            422,
+            "bad_price",
+        )
+    assert request(venue, "DELETE", "/v1/orders?side=BUY").body == {"canceled": 1}
