@@ -140,14 +140,15 @@ def test_it_waits_out_a_users_halt(venue, file):
 
 
 def test_it_keeps_the_pace_and_ctrl_c_sums_up(venue, file):
-    with playing(venue, file(SMALL + "70000,1,99,1,1000000,1\n"), "--speed", "2") as process:
-        wait_for(lambda: book(venue) == [("100.00", 150), ("100.05", 300)])
+    pause = "34200.09,1,98,7,1000000,1\n70000,1,99,1,1000000,1\n"  # the 7 shows that it has begun
+    with playing(venue, file(SMALL + pause), "--speed", "2") as process:
+        wait_for(lambda: book(venue) == [("100.00", 157), ("100.05", 300)])
         assert "298 minutes" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         output, errors = process.communicate(timeout=PATIENCE)
     assert (process.returncode, errors.strip()) == (130, "")
     assert json.loads(output)["finished"] is False
-    assert book(venue) == [("100.00", 150), ("100.05", 300)]
+    assert book(venue) == [("100.00", 157), ("100.05", 300)]
 
 
 def test_a_shallow_file_gets_a_warning(venue, file):
