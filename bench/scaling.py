@@ -3,6 +3,8 @@
 import contextlib
 import time
 
+import numpy as np
+
 from bench.measure import Effort, alternate, ratio, run_alone, seconds, spread, table
 from bench.processes import FORK, elsewhere, pinned, symbols
 from exchange.files.config import load_settings
@@ -29,13 +31,15 @@ def _rate(shards: int, count: int) -> float:
         symbols=symbols(shards), shards=shards, rings=rings, journal={"segment_mb": 4096}
     )
     folder = DataFolder(None, sync=False)
-    recovery = Recovery(folder, settings, print)
+    recovery = Recovery(folder, settings)
     manifest, _ = recovery.begin_run()
     wiring, gate = plan.create_wiring(recovery.settings), FORK.Barrier(shards + 1)
 
     def match(shard: int) -> None:
         with pinned(shard):
-            matcher = Shard(recovery.settings, wiring, folder.journal, manifest.run, shard)
+            matcher = Shard(
+                recovery.settings, wiring, folder.journal, manifest.run, shard, np.zeros(1, "i8")
+            )
             for rings in (wiring.commands, wiring.reports, wiring.events):
                 rings.slots[shard]["kind"] |= 0  # so that no page is first touched on the clock
             gate.wait()

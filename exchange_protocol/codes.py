@@ -7,7 +7,8 @@ PROTOCOL_VERSION = 1
 MAX_PRICE = 2**42 - 1  # ticks
 MAX_QUANTITY = 2**32 - 1
 MAX_ORDER_ID = 2**64 - 1
-MAX_SLICES = 2**20  # of one iceberg, which bounds the fills that a single order can cause
+MAX_SLICES = 2**20  # of one iceberg
+MAX_REFILLS = 2**22  # in one command, after which icebergs trade whole
 MAX_SYMBOLS = 10_000
 MAX_SHARDS = 256
 NO_ACCOUNT = 0xFFFF
@@ -32,7 +33,12 @@ class Kind(IntEnum):
     DEPTH = 34
     POSITIONS = 35
     SYNC = 36
+    ORDER_COUNTS = 37
+    ORDER_PAGE = 38
     CONTROL = 48
+
+
+LAST_QUERY = Kind.ORDER_PAGE
 
 
 class Action(IntEnum):

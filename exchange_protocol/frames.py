@@ -1,6 +1,6 @@
 """The frames around orders and events: logins, notices, and cutting a byte stream into them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from exchange_protocol.codes import PROTOCOL_VERSION, NoticeKind, Reason
@@ -50,14 +50,39 @@ class Notice(NamedTuple):
     feed_port: int = 0
     depth_levels: int = 0
     shards: int = 0
+    run: int = 0
+    follows: int = 0
+
+    @property
+    def origin(self) -> int:
+        """What to give as the epoch of the next login."""
+        return self.run or self.epoch
+
+    def replaces(self, origin: int) -> bool:
+        """Whether the venue's history does not go on from the one that a client knew."""
+        return origin not in (0, self.epoch, self.follows)
 
     def encode(self) -> bytes:
         length = len(self.payload)
-        head = _NOTICE.pack(self.kind, self.reason, self.shard, length, *self[4:], b"")
+        head = _NOTICE.pack(self.kind, self.reason, self.shard, length, *self[4:])
         return head + self.payload + bytes(-length % FRAME)
 
     def error(self) -> Rejected:
         return Rejected(Reason(self.reason), self.payload.decode(errors="replace"))
+
+
+class Lineage(NamedTuple):
+    """A venue's epoch, and the runs that its data folder has been through, this one last.
+
+    A copy of the folder has the same epoch, but not the runs that came after it was made.
+    """
+
+    epoch: int
+    runs: Sequence[int]
+
+    def greet(self, welcome: Notice, origin: int) -> Notice:
+        follows = origin if origin in self.runs else 0
+        return welcome._replace(epoch=self.epoch, run=self.runs[-1], follows=follows)
 
 
 def error_notice(error: Rejected) -> bytes:
@@ -92,7 +117,7 @@ class Splitter:
                 yield data[at:end]
                 at = end
                 continue
-            kind, reason, shard, length, *rest, _ = _NOTICE.unpack_from(data, at)
+            kind, reason, shard, length, *rest = _NOTICE.unpack_from(data, at)
             size = FRAME + length + -length % FRAME
             if at + size > whole:
                 needed = size

@@ -129,6 +129,8 @@ NOTICE = frame(
     feed_port="u2",
     depth_levels="u2",
     shards="u2",
+    run="u8",
+    follows="u8",
 )
 
 INSTRUMENT_ROW = frame(symbol="S16", tick="S32", reference_price="i8", lot="u4", shard="u4")
@@ -149,6 +151,8 @@ ORDER_ROW = frame(
     venue_id="i8",
     display="u4",
 )
+
+COUNT_ROW = frame(symbol="i8", orders="i8")
 
 # Two frames long. Money is 128 bits wide, as a low and a high word.
 POSITION_ROW = np.dtype(

@@ -114,6 +114,7 @@ class Settings(Section, kw_only=True, frozen=True):
     depth_levels: Annotated[int, Meta(ge=1, le=100)] = 10
     data_dir: str | None = None
     fsync: bool = False
+    watchdog_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 10.0
     simulate: bool = False
     seed: Annotated[int, Meta(ge=0)] = 0
     nats: str | None = None

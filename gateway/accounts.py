@@ -1,6 +1,8 @@
 """Who may log in, and the number under which the journal knows each account."""
 
+import contextlib
 import hmac
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
@@ -12,6 +14,7 @@ from exchange_protocol.names import check_account_name
 from exchange_protocol.settings import AccountTerms, Settings
 from gateway.routing import PERMIT, SECOND_NS
 from ringbuf.files import replace_file
+from ringbuf.limits import explain
 
 FILE = "accounts.json"
 
@@ -28,11 +31,14 @@ def write_names(folder: Path, names: list[str], sync: bool) -> None:
     try:
         replace_file(folder / FILE, [msgspec.json.encode(names), b"\n"], sync)
     except OSError as error:
-        raise StorageError(f"cannot write {folder / FILE}: {error.strerror}") from None
+        raise StorageError(f"cannot write {folder / FILE}: {explain(error)}") from None
 
 
 class Accounts:
-    def __init__(self, settings: Settings, folder: Path) -> None:
+    """`make_room` gives a new account its log of reports, or raises OSError."""
+
+    def __init__(self, settings: Settings, folder: Path, make_room: Callable[[int], None]) -> None:
+        self._make_room = make_room
         self._settings = settings
         self._folder = folder
         self._tokens = {each.name: each.token.encode() for each in settings.accounts if each.token}
@@ -47,6 +53,12 @@ class Accounts:
     def _permit(self, terms: AccountTerms, admin: bool) -> tuple[int, ...]:
         cost_ns = SECOND_NS // terms.max_message_rate if terms.max_message_rate else 0
         return admin or not self._tokens, bool(terms.max_open_orders), 0, cost_ns, 0
+
+    def mend(self) -> None:
+        """Write the names again if their file has been deleted."""
+        if not (self._folder / FILE).exists():
+            with contextlib.suppress(StorageError):
+                write_names(self._folder, list(self.numbers), self._settings.fsync)
 
     def authenticate(self, name: bytes, token: bytes) -> int:
         text = _text(name)
@@ -66,7 +78,13 @@ class Accounts:
                     f"the venue has its {len(self.permits):,} accounts: raise `limits.accounts`"
                 )
                 raise Rejected(Reason.TOO_MANY_ACCOUNTS, message)
-            write_names(self._folder, [*self.numbers, text], self._settings.fsync)
+            try:
+                self._make_room(len(self.numbers))
+                write_names(self._folder, [*self.numbers, text], self._settings.fsync)
+            except (OSError, StorageError) as error:
+                cause = explain(error) if isinstance(error, OSError) else error
+                message = f"the venue has no room for a new account ({cause})"
+                raise Rejected(Reason.TOO_MANY_ACCOUNTS, message) from None
             self.numbers[text] = len(self.numbers)
         return self.numbers[text]
 

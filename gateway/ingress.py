@@ -10,10 +10,11 @@ import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind
 from exchange_protocol.prices import Directory
-from exchange_protocol.records import COMMAND, FRAME, codec
-from gateway.routing import CURSOR, THE_VENUE, Routes, Stop, route
+from exchange_protocol.records import COMMAND, FRAME
+from gateway.routing import CURSOR, Routes, Stop, route
 from ringbuf.jit import Array, machine_code
 from ringbuf.memory import lazy_array
+from ringbuf.ring import write
 from ringbuf.server import Peer
 from ringbuf.wiring import Wiring
 
@@ -23,7 +24,6 @@ MOST_DELAYED_READS = 64
 MOST_ANSWERS_DUE = 16
 _RING_FULL = int(Stop.RING_FULL)
 _FIRST_QUERY = bytes([Kind.ORDERS])
-_CANCEL_ALL = codec(COMMAND, "kind", "symbol").pack(Kind.MASS_CANCEL, ALL_SYMBOLS)
 
 
 class Connection(Peer):
@@ -38,6 +38,7 @@ class Connection(Peer):
         self.held: deque[tuple[float, bytes]] = deque()  # whole frames, and when they may go
         self.answers: dict[int, list[bytes]] = {}  # by shard
         self.may_ask = MOST_ANSWERS_DUE
+        self.stalled_periods = 0  # for which none of what it holds has gone on
 
 
 class Ingress:
@@ -54,7 +55,9 @@ class Ingress:
         cursors = np.zeros(len(wiring.stats), CURSOR)
         cursors["head"] = cursors["end"] = wiring.commands.controls["head"]
         shard_of = np.array([each.shard for each in directory], np.uint8)
-        self._routes = Routes(wiring.commands, cursors, shard_of, permits, wiring.open_orders)
+        self._routes = Routes(
+            wiring.commands, cursors, shard_of, permits, wiring.open_orders, wiring.clock
+        )
         self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
         self._bytes = self._frames.view(np.uint8).data
         self._route = machine_code(route)
@@ -62,7 +65,7 @@ class Ingress:
         self._on_end = on_end
         self.delays: dict[int | None, tuple[float, float]] = {}  # latency and jitter, by account
         self.holding: dict[Connection, None] = {}  # in the order of their next turns
-        self.to_cancel: dict[int | None, None] = {}  # accounts whose orders must go
+        self.to_cancel: dict[int | None, set[int]] = {}  # by account, the shards still to be told
 
     def read(self, peer: Connection) -> None:
         size = kept = len(peer.partial)
@@ -89,7 +92,7 @@ class Ingress:
 
     def cancel_all(self, account: int) -> None:
         """Cancel an account's orders, ahead of anything that it sends from now on."""
-        self.to_cancel[account] = None
+        self.to_cancel[account] = set(range(len(self._routes.cursors)))
 
     def end_delays(self) -> None:
         """What was delayed goes at the next turn, and so ahead of anything that is sent later."""
@@ -103,9 +106,9 @@ class Ingress:
 
     def retry(self) -> list[Connection]:
         """Give each holding connection a turn, and return them."""
-        for account in list(self.to_cancel):
-            self._bytes[:FRAME] = _CANCEL_ALL
-            if self._route(self._routes, self._frames, 1, account or 0, THE_VENUE, 0)[0]:
+        for account, shards in list(self.to_cancel.items()):
+            shards -= {shard for shard in shards if self._cancel_on(shard, account or 0)}
+            if not shards:
                 del self.to_cancel[account]
         peers, now = list(self.holding), time.monotonic()
         for peer in peers:
@@ -114,6 +117,16 @@ class Ingress:
             if not peer.held:
                 self.holding.pop(peer, None)
         return peers
+
+    def _cancel_on(self, shard: int, account: int) -> bool:
+        """One shard at a time, so that one whose ring is full does not keep the others' orders."""
+        command, routes = np.zeros(1, COMMAND), self._routes
+        routes.clock[0] = max(routes.clock[0], time.time_ns())
+        fields = Kind.MASS_CANCEL, ALL_SYMBOLS, account, routes.clock[0]
+        command[["kind", "symbol", "account", "time_ns"]] = fields
+        written = machine_code(write)(routes.commands, shard, command)
+        routes.cursors["head"][shard] += written
+        return bool(written)
 
     def _release(self, peer: Connection) -> None:
         if peer.may_ask <= 0 and peer.held[0][1] >= _FIRST_QUERY:
@@ -127,6 +140,7 @@ class Ingress:
             self._on_end(peer)
         elif len(left) < len(data) and peer in self.holding:
             self.holding[peer] = self.holding.pop(peer)  # to the back of the line
+            peer.stalled_periods = 0
 
     def _take(self, peer: Connection, size: int) -> None:
         whole = size - size % FRAME
@@ -140,6 +154,7 @@ class Ingress:
             self._hold(peer, 0, left)
 
     def _hold(self, peer: Connection, due: float, data: bytes) -> None:
+        peer.stalled_periods *= bool(peer.held)
         peer.held.append((due, data))
         self.holding[peer] = None
 

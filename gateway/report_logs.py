@@ -4,58 +4,75 @@ Every report goes from its shard's ring to its account's log, and from there to 
 connections. Its position in the log, from 1, is its sequence number.
 """
 
-from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
 from exchange_protocol.records import ANSWER_PIECE, FRAME, REPORT
-from ringbuf.archive import LOG, Archive, append, open_archive
+from ringbuf.archive import LOG, Archive, ArchiveFile, append, size_of, spans
+from ringbuf.background import say
 from ringbuf.jit import Array, compiled, i64, inline, machine_code, u64
+from ringbuf.limits import explain
 from ringbuf.native import load_acquire
 from ringbuf.ring import Rings, capacity, consume, read, slot_at, waiting
 
 FILE = "reports"
-CANCEL_ON_DISCONNECT = 1  # in a log's flags
 
 _ROUND = 8192  # reports moved between two sends, at most
 _LOG_WORDS = LOG.itemsize // 8
-_HEAD, _SENT = ((LOG.names or ()).index(name) for name in ("head", "sent"))
+_HEAD, _SENT, _PLACE = map((LOG.names or ()).index, ("head", "sent", "place"))
+NONE_FULL = -1
 
 
 @inline
-def _post(archive: Archive, shard: int, reports: Array, touched: Array, count: int) -> int:
-    """Post the shard's next reports. `touched` lists accounts and their earlier heads."""
+def _run_end(reports: Array, start: int) -> int:
+    end = start + 1
+    while end < len(reports) and reports[u64(end)].account == reports[u64(start)].account:
+        end += 1
+    return end
+
+
+@inline
+def _post(
+    archive: Archive, shard: int, reports: Array, touched: Array, count: int
+) -> tuple[int, int]:
+    """Post the shard's next reports. `touched` lists accounts, and has each one's count so far.
+
+    It stops at a log that must first grow or be sent, and returns that account after the count.
+    """
     start = 0
     while start < len(reports):
-        account, end = i64(reports[u64(start)].account), start + 1
-        while end < len(reports) and reports[u64(end)].account == account:
-            end += 1
-        if account < len(archive.records):
+        account, end = i64(reports[u64(start)].account), _run_end(reports, start)
+        mark = archive.marks[shard].mark
+        if account < len(archive.logs) and archive.logs[account].place:
+            log = archive.logs[account]
+            used = log.head - log.oldest if size_of(log) < log.most else touched[account, 2]
+            end = min(end, start + size_of(log) - used)
+            if end == start:
+                return count, account
             if not touched[account, 2]:
-                touched[account, 2] = 1
-                touched[count, 0], touched[count, 1] = account, archive.logs[account].head
+                touched[count, 0], touched[count, 1] = account, log.head
                 count += 1
-            append(
-                archive, account, reports[start:end], shard, archive.marks[shard].mark + end - start
-            )
+            touched[account, 2] += end - start
+            append(archive, account, reports[start:end], shard, mark + end - start)
         else:
             archive.marks[shard].mark += end - start
         start = end
-    return count
+    return count, NONE_FULL
 
 
 @compiled
 def post(
-    archive: Annotated[Archive, REPORT],
-    shard: int,
-    reports: Annotated[Array, REPORT],
-    touched: Annotated[Array, "i8", 2],
+    archive: Annotated[Archive, REPORT], shard: int, reports: Annotated[Array, REPORT]
 ) -> None:
-    step = archive.records.shape[1]
-    for start in range(0, len(reports), step):
-        for row in range(_post(archive, shard, reports[start : start + step], touched, 0)):
-            touched[touched[row, 0], 2] = 0
+    """For recovery, which has made room for every account."""
+    start = 0
+    while start < len(reports):
+        account, end = i64(reports[u64(start)].account), _run_end(reports, start)
+        while start < end:
+            run = reports[start:end][: size_of(archive.logs[account])]
+            append(archive, account, run, shard, archive.marks[shard].mark + len(run))
+            start += len(run)
 
 
 @compiled
@@ -64,31 +81,31 @@ def collect(
     answers: Annotated[Rings, ANSWER_PIECE],
     archive: Annotated[Archive, REPORT],
     touched: Annotated[Array, "i8", 2],
-) -> tuple[int, bool]:
+) -> tuple[int, bool, int]:
     """Empty the report rings into the logs, but only up to where an answer belongs.
 
-    Returns how many accounts `touched` lists, and whether some answer is now due.
+    Returns how many accounts `touched` lists, whether an answer is due, and a log that is full.
     """
-    shards, count, answer_due = len(reports.controls), 0, False
-    share = max(1, min(_ROUND, archive.records.shape[1]) // shards)  # a log must not lap a send
+    shards, count, answer_due, full = len(reports.controls), 0, False, NONE_FULL
+    share = max(1, min(_ROUND, archive.header[0].retention) // shards)
     for shard in range(shards):
         # Reading this head first makes sure that any answer published before it is seen.
         head, tail = load_acquire(reports.controls[shard], "head"), archive.marks[shard].mark
-        end = min(head, tail + share, (tail | (capacity(reports) - 1)) + 1)
+        end, after_report = min(head, tail + share, (tail | (capacity(reports) - 1)) + 1), 2**62
         if waiting(answers.controls[shard]):
             after_report = slot_at(answers, shard, answers.controls[shard].tail).after_report
-            end = min(end, after_report)
-            answer_due |= end >= after_report
-        if end > tail:
-            start = tail & (capacity(reports) - 1)
-            count = _post(
-                archive, shard, reports.slots[shard][start : start + end - tail], touched, count
-            )
+        if min(end, after_report) > tail:
+            run = reports.slots[shard][tail & (capacity(reports) - 1) :][
+                : min(end, after_report) - tail
+            ]
+            count, blocked = _post(archive, shard, run, touched, count)
+            full = max(full, blocked)
+        answer_due |= archive.marks[shard].mark >= after_report
         if archive.marks[shard].mark != reports.controls[shard].tail:
             consume(reports, shard, archive.marks[shard].mark)
     for row in range(count):
         touched[touched[row, 0], 2] = 0
-    return count, answer_due
+    return count, answer_due, full
 
 
 @compiled
@@ -108,29 +125,33 @@ def take_piece(
     return True
 
 
-def scratch_for(archive: Archive) -> Array:
-    """The `touched` table that posting needs."""
-    return np.zeros((len(archive.logs), 3), np.int64)
-
-
 class ReportLogs:
-    def __init__(self, folder: Path, accounts: int, reports: Rings, answers: Rings) -> None:
-        self._path = folder / FILE
+    def __init__(self, file: ArchiveFile, reports: Rings, answers: Rings) -> None:
+        self._file = file
         self._rings = reports, answers
-        self.make_room(accounts)
-        self._touched = scratch_for(self.archive)
+        file.map()
+        self._take_mapping()
+        self._touched = np.zeros((len(self.archive.logs), 3), np.int64)
         self._touched_words = self._touched.reshape(-1).data
         self._collect = machine_code(collect)
 
-    def make_room(self, accounts: int) -> None:
-        self.archive = open_archive(self._path, REPORT, accounts)
-        self._retention: int = self.archive.records.shape[1]
-        self._bytes = self.archive.records.reshape(-1).view(np.uint8).data
+    def _take_mapping(self) -> None:
+        self.archive = self._file.archive
+        self._bytes = self.archive.records.view(np.uint8).data
         self._log_words = self.archive.logs.view(np.int64).data
+
+    def make_room(self, account: int, count: int = 0) -> None:
+        self._file.make_room(account, count)
+        self._take_mapping()
 
     def collect(self) -> tuple[list[int], bool]:
         """Accounts with new reports, each followed by the position of the first and a spare."""
-        count, answer_due = self._collect(*self._rings, self.archive, self._touched)
+        count, answer_due, full = self._collect(*self._rings, self.archive, self._touched)
+        if full != NONE_FULL:
+            try:
+                self.make_room(full, 1)
+            except OSError as error:
+                say(f"account number {full} keeps fewer reports than it might ({explain(error)})")
         return self._touched_words[: 3 * count].tolist(), answer_due
 
     def head(self, account: int) -> int:
@@ -145,11 +166,7 @@ class ReportLogs:
 
     def since(self, account: int, position: int) -> bytes | memoryview:
         """The reports from `position` on, which must still be held."""
-        size = self._retention * FRAME
-        base, start = account * size, position * FRAME % size
-        end = start + (self.head(account) - position) * FRAME
-        if end <= size:
-            return self._bytes[base + start : base + end]
-        return b"".join(
-            (self._bytes[base + start : base + size], self._bytes[base : base + end - size])
-        )
+        place = self._log_words[account * _LOG_WORDS + _PLACE]
+        (start, end), (base, rest) = spans(place, position, self.head(account))
+        first = self._bytes[start * FRAME : end * FRAME]
+        return b"".join((first, self._bytes[base * FRAME : rest * FRAME])) if rest > base else first

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind, Reason
+from exchange_protocol.codes import ALL_SYMBOLS, LAST_QUERY, NO_ACCOUNT, Kind, Reason
 from exchange_protocol.records import COMMAND
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.native import clock_ns, copy_record, load_acquire, unlikely
@@ -14,7 +14,6 @@ from ringbuf.ring import Rings, capacity, publish, slot_at
 
 REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
 SECOND_NS = 10**9
-THE_VENUE = 0  # in place of a connection, for a command that no client sent
 
 PERMIT = np.dtype(
     [
@@ -35,6 +34,7 @@ class Routes(NamedTuple):
     shard_of: Annotated[Array, "u1"]  # by symbol
     permits: Annotated[Array, PERMIT]  # by account
     open_orders: Annotated[Array, "i8", 2]
+    clock: Annotated[Array, "i8"]
 
 
 class Stop(IntEnum):
@@ -84,7 +84,11 @@ def _open_elsewhere(routes: Routes, account: int, shard: int) -> int:
 
 @inline
 def _may_name_all(kind: int) -> bool:
-    return kind > Kind.MODIFY and kind != Kind.ORDER and kind != Kind.DEPTH
+    return kind > Kind.MODIFY and kind not in (
+        Kind.ORDER.value,
+        Kind.DEPTH.value,
+        Kind.ORDER_PAGE.value,
+    )
 
 
 @compiled
@@ -101,13 +105,14 @@ def route(
 
     A refused command goes too, marked, so that its refusal keeps its place among the reports.
     """
-    time_ns, now_ns = clock_ns(REALTIME), clock_ns(MONOTONIC)
+    time_ns = routes.clock[0] = max(routes.clock[0], clock_ns(REALTIME))  # which may be set back
+    now_ns = clock_ns(MONOTONIC)
     number = 0 if account == NO_ACCOUNT else account
     permit, stop, index = routes.permits[number], Stop.DONE, 0
     while index < end:
         frame = frames[u64(index)]
         is_command = Kind.NEW <= frame.kind <= Kind.RESET and account != NO_ACCOUNT
-        if unlikely(not (is_command or Kind.ORDERS <= frame.kind <= Kind.SYNC)):
+        if unlikely(not (is_command or Kind.ORDERS <= frame.kind <= LAST_QUERY)):
             stop = Stop.CONTROL if frame.kind == Kind.CONTROL else Stop.GARBAGE
             break
         first, last, refusal = 0, 0, Reason.NONE
@@ -126,7 +131,7 @@ def route(
                 stop = Stop.RING_FULL
                 break
             answers -= last + 1 - first
-        if refusal == Reason.NONE and connection != THE_VENUE:
+        if refusal == Reason.NONE:
             refusal = _refusal(permit, frame, account, now_ns)
         for shard in range(first, last + 1):
             cursor = routes.cursors[u64(shard)]

@@ -19,14 +19,18 @@ from exchange_protocol.codes import (
     ReportFlag,
 )
 from exchange_protocol.errors import Rejected
-from exchange_protocol.frames import Login, Notice, error_notice, read_login
+from exchange_protocol.frames import Lineage, Login, Notice, error_notice, read_login
 from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from exchange_protocol.status import VenueStatus
 from gateway.accounts import Accounts
+from gateway.disconnects import PROBE, Disconnects, has_closed
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
-from gateway.report_logs import CANCEL_ON_DISCONNECT, ReportLogs, take_piece
+from gateway.report_logs import ReportLogs, take_piece
 from gateway.status import StatusBoard
+from ringbuf.archive import ArchiveFile
+from ringbuf.jit import Array
+from ringbuf.limits import explain
 from ringbuf.server import Server
 from ringbuf.wiring import Wiring
 
@@ -50,28 +54,38 @@ def _are_reports(unsent: memoryview) -> bool:
 
 class Gateway(Server[Connection]):
     def __init__(
-        self, settings: Settings, wiring: Wiring, folder: Path, epoch: int, listener: socket.socket
+        self,
+        settings: Settings,
+        wiring: Wiring,
+        folder: Path,
+        archive: ArchiveFile,
+        lineage: Lineage,
+        listener: socket.socket,
+        heartbeat: Array,
     ) -> None:
         controls = wiring.reports.controls, wiring.answers.controls
         limits, directory = settings.limits, build_directory(settings)
         super().__init__(
-            listener, wiring.gateway_bell, controls, settings.spin_ns, limits.login_seconds
+            listener,
+            wiring.gateway_bell,
+            controls,
+            settings.spin_ns,
+            limits.login_seconds,
+            heartbeat,
         )
         self._wiring = wiring
+        self._lineage = lineage
         self._limits = limits
         self._most_backlog = limits.client_buffer_mb * MEGABYTE
         self._welcome = Notice(
             NoticeKind.WELCOME,
             directory.encode(),
-            epoch=epoch,
             feed_port=settings.feed_port or 0,
             depth_levels=settings.depth_levels,
             shards=len(wiring.stats),
         )
-        self._accounts = Accounts(settings, folder)
-        self._reports = ReportLogs(
-            folder, len(self._accounts.numbers), wiring.reports, wiring.answers
-        )
+        self._reports = ReportLogs(archive, wiring.reports, wiring.answers)
+        self._accounts = Accounts(settings, folder, self._reports.make_room)
         self._ingress = Ingress(wiring, directory, self._accounts.permits, self._control, self.drop)
         self._status = StatusBoard(wiring, directory)
         self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
@@ -79,8 +93,13 @@ class Gateway(Server[Connection]):
         self._numbers = itertools.count(time.monotonic_ns())
         self._by_number: dict[int, Connection] = {}
         self._by_account: dict[int | None, list[Connection]] = {}
-        for account in np.flatnonzero(self._reports.archive.logs["flags"] & CANCEL_ON_DISCONNECT):
-            self._ingress.cancel_all(int(account))
+        self._disconnects = Disconnects(
+            folder,
+            settings.fsync,
+            self._ingress,
+            wiring.commands.controls,
+            len(self._accounts.numbers),
+        )
 
     def run(self, ready: Callable[[], None]) -> None:
         ready()
@@ -96,7 +115,8 @@ class Gateway(Server[Connection]):
     def _has_work(self) -> bool:
         rings = self._wiring.commands, self._wiring.reports, self._wiring.answers
         in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
-        return bool(in_rings or self._ingress.holding) and not self._wiring.shutdown_notice[0]
+        is_waiting = self._ingress.holding or self._disconnects.settling
+        return bool(in_rings or is_waiting) and not self._wiring.shutdown_notice[0]
 
     def greet(self, connection: socket.socket) -> Connection:
         peer = Connection(connection, next(self._numbers))
@@ -147,35 +167,35 @@ class Gateway(Server[Connection]):
             raise Rejected(Reason.BAD_LOGIN, "the login's flags or next_report have no meaning")
         if not login.account:
             del self.deadlines[peer]
-            self.send(peer, self._welcome.encode())
+            self.send(peer, self._lineage.greet(self._welcome, login.epoch).encode())
             return
-        account = self._known(self._accounts.authenticate(login.account, token))
+        account = self._accounts.authenticate(login.account, token)
         for other in list(self._by_account.get(account, ())):
             if login.session and other.session == login.session:
                 self.drop(other)  # so that none of its commands can follow the new one's SYNC
+        if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
+            try:
+                self._disconnects.watch(account)
+            except OSError as error:
+                message = f"the venue cannot note cancel on disconnect ({explain(error)})"
+                raise Rejected(Reason.TOO_MANY_CONNECTIONS, message) from None
+            peer.cancels_on_disconnect = True
         del self.deadlines[peer]
         peer.account, peer.session = account, login.session
         self._by_account.setdefault(account, []).append(peer)
-        if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
-            peer.cancels_on_disconnect = True
-            self._reports.archive.logs["flags"][account] |= CANCEL_ON_DISCONNECT
         self._resume(peer, account, login)
-
-    def _known(self, account: int) -> int:
-        if account >= len(self._reports.archive.records):
-            self._reports.make_room(len(self._accounts.numbers))
-        return account
 
     def _resume(self, peer: Connection, account: int, login: Login) -> None:
         head, sent = self._reports.head(account), self._reports.sent(account)
-        if login.next_report and login.epoch == self._welcome.epoch:
+        welcome = self._lineage.greet(self._welcome, login.epoch)
+        if login.next_report and login.epoch and not welcome.replaces(login.epoch):
             wanted = login.next_report - 1
         else:
             wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
         start = min(head, max(wanted, int(self._reports.archive.logs["oldest"][account])))
         missed = start - wanted if wanted <= head else UNKNOWN_COUNT
         peer.is_passing = bool(login.flags & LoginFlag.NEW_REPORTS_ONLY)
-        self.send(peer, self._welcome._replace(next_report=start + 1, missed=missed).encode())
+        self.send(peer, welcome._replace(next_report=start + 1, missed=missed).encode())
         self._deliver(account, start, [peer])
 
     def _deliver(self, account: int, position: int, peers: list[Connection]) -> None:
@@ -196,14 +216,11 @@ class Gateway(Server[Connection]):
                 self._deliver(touched[row], touched[row + 1], peers)
         if answer_due:
             self._forward_answers()
-        if not (self._ingress.holding or self._ingress.to_cancel):
+        if not (self._ingress.holding or self._ingress.to_cancel or self._disconnects.settling):
             return False
-        canceling = list(self._ingress.to_cancel)
         for peer in self._ingress.retry():
             self._throttle(peer)
-        for account in canceling:
-            if account not in self._ingress.to_cancel and not self._is_guarded(account):
-                self._reports.archive.logs["flags"][account] &= ~CANCEL_ON_DISCONNECT
+        self._disconnects.settle()
         return True
 
     def _is_guarded(self, account: int | None) -> bool:
@@ -241,12 +258,25 @@ class Gateway(Server[Connection]):
         if not (peer.is_passing or others):
             unsent = sum(-(-len(each) // FRAME) for each in peer.backlog if _are_reports(each))
             self._reports.mark_sent(peer.account, max(0, self._reports.sent(peer.account) - unsent))
-        # On the way down the flag stays set, and the next start cancels.
+        # On the way down the account stays in the file, and the next start cancels.
         if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):
-            self._ingress.cancel_all(peer.account)
+            self._disconnects.cancel(peer.account)
 
     def run_periodic_tasks(self) -> None:
         self._status.age()
+        self._accounts.mend()
+        self._disconnects.mend()
+        for peer in [each for each in self._ingress.holding if each.cancels_on_disconnect]:
+            self._look_for_close(peer)
+
+    def _look_for_close(self, peer: Connection) -> None:
+        """A connection that waits for a stuck shard is not read, so its end would go unseen."""
+        peer.stalled_periods += 1
+        if peer.stalled_periods > 1 and peer.held and peer.held[0][0] <= time.monotonic():
+            if has_closed(peer):
+                self.drop(peer)
+            elif not peer.backlog:
+                self.send(peer, PROBE)
 
     def _control(self, peer: Connection, frame: bytes) -> None:
         kind, action, _, value, jitter_us, request, name, _ = _unpack_control(frame)
@@ -278,7 +308,7 @@ class Gateway(Server[Connection]):
             logs = self._reports.archive.logs
             logs["sent"] = logs["oldest"] = logs["head"]
             return NO_ACCOUNT
-        account = self._known(self._accounts.number(name))
+        account = self._accounts.number(name)
         if action == Action.ADD_LATENCY:
             self._ingress.delays[account] = value / 1e6, min(jitter_us, 2**32) / 1e6
             if not (value or jitter_us):

@@ -47,10 +47,10 @@ def _wants_order_event(wanted: Record, kind: int) -> bool:
 
 
 @inline
-def _announce_gap(gap: Record, wanted: Record, symbol: int, until: int) -> None:
+def _announce_gap(gap: Record, wanted: Record, symbol: int, until: int, time_ns: int) -> None:
     clear_record(gap)
     gap.kind = EventKind.GAP
-    gap.symbol = symbol
+    gap.symbol, gap.time_ns = symbol, time_ns
     gap.sequence = wanted.next_trade
     gap.quantity = until - wanted.next_trade
     wanted.next_trade = until
@@ -71,7 +71,7 @@ def select(
             if not wanted.channels & Channel.TRADES or event.sequence < wanted.next_trade:
                 continue
             if event.sequence > wanted.next_trade:
-                _announce_gap(out[count], wanted, event.symbol, event.sequence)
+                _announce_gap(out[count], wanted, event.symbol, event.sequence, event.time_ns)
                 count += 1
             wanted.next_trade += 1
         elif event.kind == EventKind.STATUS:
@@ -96,7 +96,7 @@ def select_gaps(
     for symbol in symbols:
         wanted, until = subscriptions[symbol], tape.trades.marks[symbol].mark + 1
         if wanted.channels & Channel.TRADES and wanted.next_trade < until:
-            _announce_gap(out[count], wanted, symbol, until)
+            _announce_gap(out[count], wanted, symbol, until, tape.symbols[symbol].time_ns)
             count += 1
     return count
 
@@ -112,19 +112,24 @@ def select_depth(
     """Add to `out` the latest depth and best prices, where they are newer than those last sent."""
     rows = out.view(DEPTH_ROW)
     for symbol in symbols:
-        wanted = subscriptions[symbol]
+        wanted, known, first = subscriptions[symbol], tape.symbols[symbol], count
+        if known.is_stale:
+            continue
         if wanted.channels & Channel.BBO and wanted.bbo_version < tape.changed_at[symbol, 0]:
             wanted.bbo_version = tape.version[0]
             copy_record(rows[count], tape.depth[symbol, 0])
             rows[count].kind = EventKind.BBO
             rows[count].last = 1
             count += 1
-        if not wanted.channels & Channel.DEPTH:
-            continue
-        if wanted.depth_version < tape.changed_at[symbol, wanted.levels - 1]:
+        if (
+            wanted.channels & Channel.DEPTH
+            and wanted.depth_version < tape.changed_at[symbol, wanted.levels - 1]
+        ):
             wanted.depth_version = tape.version[0]
-            for rank in range(min(i64(wanted.levels), tape.symbols[symbol].depth_rows)):
+            for rank in range(min(i64(wanted.levels), known.depth_rows)):
                 copy_record(rows[count], tape.depth[symbol, rank])
                 count += 1
             rows[count - 1].last = 1
+        for row in range(first, count):
+            rows[row].time_ns = known.time_ns
     return count

@@ -1,6 +1,7 @@
 """The market-data process: fans the matchers' events out to subscribers.
 
-Depth is state, so a subscriber whose socket is full is simply sent the latest when it has room.
+Depth is state, so a subscriber whose socket is full is simply sent the latest when it has room. It
+is sent only right behind the last trade that it includes.
 Trades and order events queue up to a limit. Past that the subscriber lags: nothing more is queued,
 and once it has read its queue it rejoins as if it had reconnected.
 """
@@ -8,29 +9,28 @@ and once it has read its queue it rejoins as if it had reconnected.
 import socket
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from exchange_protocol.codes import SUBSCRIBE_KIND, Channel, EventKind, NoticeKind, Reason
 from exchange_protocol.errors import Rejected
-from exchange_protocol.frames import Notice, error_notice, read_login
+from exchange_protocol.frames import Lineage, Notice, error_notice, read_login
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from marketdata.itch.publisher import ItchPublisher
 from marketdata.requests import Requests
 from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, select_gaps
 from marketdata.tape import BATCH, absorb, create_tape
-from ringbuf.archive import held_records
+from ringbuf.archive import ArchiveFile
+from ringbuf.background import say
 from ringbuf.idle import in_slices
 from ringbuf.jit import Array, machine_code
+from ringbuf.limits import explain
 from ringbuf.memory import lazy_array
 from ringbuf.server import Peer, Server
 from ringbuf.wiring import Wiring
 
-SOCKET_BUFFER = (
-    256 * 1024
-)  # small, so that little stale depth can wait where it cannot be conflated
+SOCKET_BUFFER = 2**18  # small, so that little stale depth can wait where it cannot be conflated
 NAP_S = 0.001
 
 _unpack_subscribes = codec(SUBSCRIBE).iter_unpack
@@ -47,6 +47,7 @@ class Subscriber(Peer):
         self.version = 0  # of the tape, when it was last sent depth
         self.wants_orders = False
         self.lagging = False
+        self.may_queue_depth = False  # once after each drain, when the depth may have been stale
         self.snapshot_bytes = 0  # queued, and not counted against its limit
 
 
@@ -55,23 +56,24 @@ class MarketData(Server[Subscriber]):
         self,
         settings: Settings,
         wiring: Wiring,
-        folder: Path,
-        epoch: int,
+        archive: ArchiveFile,
+        lineage: Lineage,
         listener: socket.socket,
         rerequests: socket.socket | None,
+        heartbeat: Array,
     ) -> None:
         controls, limits = wiring.events.controls, settings.limits
         super().__init__(
-            listener, wiring.feed_bell, (controls, controls[:0]), 0, limits.login_seconds
+            listener, wiring.feed_bell, (controls, controls[:0]), 0, limits.login_seconds, heartbeat
         )
         directory, levels = build_directory(settings), settings.depth_levels
         self._settings = settings
         self._wiring = wiring
+        self._archive = archive
+        self._lineage = lineage
         self._most_backlog = limits.subscriber_buffer_mb * MEGABYTE
-        self._welcome = Notice(
-            NoticeKind.WELCOME, directory.encode(), epoch=epoch, depth_levels=levels
-        )
-        self._tape = tape = create_tape(folder, len(directory), levels, len(controls))
+        self._welcome = Notice(NoticeKind.WELCOME, directory.encode(), depth_levels=levels)
+        self._tape = tape = create_tape(archive, len(directory), levels, len(controls))
         self._version = tape.version.data
         self._requests = Requests(wiring.requests, directory, wiring.stats["resting"])
         self._joining: set[Subscriber] = set()
@@ -81,9 +83,9 @@ class MarketData(Server[Subscriber]):
         self._absorb = machine_code(absorb)
         self._select = machine_code(select)
         self._select_depth = machine_code(select_depth)
-        self._itch = None
+        self._itch, is_restart = None, bool(wiring.requests.controls["head"].any())
         if settings.itch.destination or settings.itch.file:
-            self._itch = ItchPublisher(settings, directory, rerequests, self._requests)
+            self._itch = ItchPublisher(settings, directory, rerequests, self._requests, is_restart)
             if rerequests:
                 self.watch(rerequests.fileno(), self._itch.answer_rerequest)
         self._review()
@@ -97,9 +99,7 @@ class MarketData(Server[Subscriber]):
         while (controls["head"] != controls["tail"]).any():
             self.turn(0)
         for peer in self.peers:
-            self.drained(
-                peer
-            )  # or one that lags would take the shutdown_notice for the end of its trades
+            self.drained(peer)  # or one that lags would take the notice for the end of its trades
         if self._itch:
             self._itch.close()
         why = self._wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
@@ -136,9 +136,9 @@ class MarketData(Server[Subscriber]):
         whole = len(data) - len(data) % FRAME
         frames, peer.partial = data[:whole], data[whole:]
         try:
-            if peer in self.deadlines and not peer.closing and read_login(data):
+            if peer in self.deadlines and not peer.closing and (login := read_login(data)):
                 del self.deadlines[peer]
-                self.send(peer, self._welcome.encode())
+                self.send(peer, self._lineage.greet(self._welcome, login.epoch).encode())
                 frames = frames[FRAME:]
             if frames:
                 self._ask(peer, frames)
@@ -158,7 +158,9 @@ class MarketData(Server[Subscriber]):
         self._joining.add(peer)
 
     def pump(self) -> bool:
-        taken, count = self._absorb(self._wiring.events, self._tape, self._keep_orders)
+        taken, count, is_full = self._absorb(self._wiring.events, self._tape, self._keep_orders)
+        if is_full:
+            self._grow_archive()
         events, version = self._tape.batch[:count], self._version[0]
         for peer in self.peers:
             if count or peer.version != version:
@@ -174,6 +176,13 @@ class MarketData(Server[Subscriber]):
             return True
         return self._requests.send()
 
+    def _grow_archive(self) -> None:
+        try:
+            self._archive.make_room(0, 1)
+        except OSError as error:
+            say(f"the feed keeps fewer trades than it might ({explain(error)})")
+        self._tape = self._tape._replace(trades=self._archive.archive)
+
     def _send_news(self, peer: Subscriber, events: Array) -> None:
         if peer.lagging:
             return
@@ -181,7 +190,11 @@ class MarketData(Server[Subscriber]):
         if not peer.backlog:
             self._send_depth(peer, count)
             return
-        self._send_out(peer, count)
+        if peer.may_queue_depth and peer.version != self._version[0]:
+            peer.may_queue_depth = False
+            self._send_depth(peer, count)
+        else:
+            self._send_out(peer, count)
         if peer.wants_orders:
             in_snapshot = self._out["kind"][:count] == EventKind.SNAPSHOT_ORDER
             peer.snapshot_bytes += int(in_snapshot.sum()) * FRAME
@@ -201,7 +214,7 @@ class MarketData(Server[Subscriber]):
             self.send(peer, self._out_bytes[: count * FRAME])
 
     def drained(self, peer: Subscriber) -> None:
-        peer.snapshot_bytes = 0
+        peer.snapshot_bytes, peer.may_queue_depth = 0, True
         if peer.lagging:
             peer.lagging = False
             self._join(peer, peer.symbols)
@@ -222,6 +235,7 @@ class MarketData(Server[Subscriber]):
         peer.wants_orders = bool((peer.subscriptions["channels"] & Channel.ORDERS).any())
         confirmations["kind"], confirmations["symbol"] = EventKind.SUBSCRIBED, symbols
         confirmations["sequence"] = upcoming
+        confirmations["time_ns"] = self._tape.symbols["time_ns"][symbols]
         self._review()
         self._join(peer, symbols)
         self.send(peer, confirmations.tobytes())
@@ -229,17 +243,19 @@ class MarketData(Server[Subscriber]):
         self._send_depth(peer, 0)
 
     def _join(self, peer: Subscriber, symbols: Array) -> None:
-        """Bring a subscriber up to date: status, the trades it has not seen, and a fresh book."""
+        """Bring a subscriber up to date: the trades it has not seen, the status, a fresh book."""
         wanted, tape = peer.subscriptions, self._tape
-        self._send_out(peer, self._select(tape.status.take(symbols), wanted, self._out))
         is_behind = wanted["next_trade"] <= tape.trades.marks["mark"][: len(wanted)]
         if (is_behind & (wanted["channels"] & Channel.TRADES != 0)).any():
-            for piece in held_records(tape.trades, 0):
+            for piece in self._archive.held(0):
                 for start in range(0, len(piece), BATCH):
                     trades = piece[start : start + BATCH]
                     is_shown = trades["sequence"] > tape.symbols["reset_at"][trades["symbol"]]
                     self._send_out(peer, self._select(trades.compress(is_shown), wanted, self._out))
             self._send_out(peer, select_gaps(tape, wanted, peer.symbols, self._out))
+        status = tape.status.take(symbols)
+        status["time_ns"] = tape.symbols["time_ns"][symbols]
+        self._send_out(peer, self._select(status, wanted, self._out))
         for symbol in symbols[wanted["channels"][symbols] & Channel.ORDERS != 0].tolist():
             wanted["book"][symbol] = BookState.AWAITING
             self._requests.snapshot(symbol)

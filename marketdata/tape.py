@@ -3,14 +3,13 @@
 A matcher that restarts publishes its events again, so all that enters is checked by sequence.
 """
 
-from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from exchange_protocol.codes import EventKind
 from exchange_protocol.records import DEPTH_ROW, EVENT
-from ringbuf.archive import Archive, append, held_records, open_archive
+from ringbuf.archive import Archive, ArchiveFile, append, must_grow
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.memory import lazy_array
 from ringbuf.native import copy_record
@@ -19,9 +18,15 @@ from ringbuf.ring import Rings, consume, slot_at, waiting
 FILE = "trades"
 BATCH = 16_384
 
-# `reset_at` is the sequence of the last trade before the latest reset.
 SYMBOL = np.dtype(
-    [(name, "i8") for name in ("order_sequence", "depth_rows", "reset_at")], align=True
+    [
+        ("order_sequence", "i8"),
+        ("depth_rows", "i8"),
+        ("reset_at", "i8"),  # the sequence of the last trade before the latest reset
+        ("time_ns", "i8"),  # of the latest event
+        ("is_stale", "?"),  # the depth is older than some trade or order event
+    ],
+    align=True,
 )
 
 
@@ -31,21 +36,21 @@ class Tape(NamedTuple):
     status: Annotated[Array, EVENT]  # by symbol
     depth: Annotated[Array, DEPTH_ROW, 2]  # by symbol, then by rank
     arriving: Annotated[Array, DEPTH_ROW, 2]  # the same, for a depth that has not all come yet
-    changed_at: Annotated[
-        Array, "i8", 2
-    ]  # the version at which a symbol last changed at this rank or a better one
+    # The version at which a symbol last changed at this rank or a better one.
+    changed_at: Annotated[Array, "i8", 2]
     version: Annotated[Array, "i8"]
     tickets: Annotated[Array, "i8"]  # by shard, the last that it has echoed
     batch: Annotated[Array, EVENT]  # the new events of the last `absorb`
 
 
-def create_tape(folder: Path, symbols: int, levels: int, shards: int) -> Tape:
-    trades, known = open_archive(folder / FILE, EVENT, 1), np.zeros(symbols, SYMBOL)
-    for piece in held_records(trades, 0):
+def create_tape(file: ArchiveFile, symbols: int, levels: int, shards: int) -> Tape:
+    file.map()
+    known = np.zeros(symbols, SYMBOL)
+    for piece in file.held(0):
         resets = piece.compress(piece["kind"] == EventKind.RESET)
         np.maximum.at(known["reset_at"], resets["symbol"], resets["sequence"])
     return Tape(
-        trades=trades,
+        trades=file.archive,
         symbols=known,
         status=np.zeros(symbols, EVENT),
         depth=lazy_array(DEPTH_ROW, symbols, levels),
@@ -103,6 +108,8 @@ def _take_depth_row(tape: Tape, row: Record) -> None:
         tape.depth[symbol, same], tape.arriving[symbol, same]
     ):
         same += 1
+    tape.version[0] += known.is_stale  # for subscribers who were passed over meanwhile
+    known.is_stale = False
     if same < max(rows, known.depth_rows):
         tape.version[0] += 1
         tape.changed_at[symbol, same:] = tape.version[0]
@@ -132,12 +139,16 @@ def _take(tape: Tape, shard: int, one: Array) -> bool:
     """Learn from an event, and say whether it is news for subscribers as it is."""
     event = one[0]
     known = tape.symbols[event.symbol]
+    known.time_ns = max(known.time_ns, event.time_ns)
     if EventKind.ADD <= event.kind <= EventKind.UNCROSS:
         is_new = event.sequence > known.order_sequence
         known.order_sequence = max(known.order_sequence, event.sequence)
+        known.is_stale |= is_new
         return bool(is_new)
     if event.kind == EventKind.TRADE:
-        return _keep_trade(tape.trades, one)
+        is_new = _keep_trade(tape.trades, one)
+        known.is_stale |= is_new
+        return is_new
     if event.kind == EventKind.DEPTH:
         _take_depth_row(tape, one.view(DEPTH_ROW)[0])
         return False
@@ -155,21 +166,34 @@ def _take(tape: Tape, shard: int, one: Array) -> bool:
     return True
 
 
+@inline
+def _end_of_last_depth(events: Rings, shard: int, start: int, end: int) -> int:
+    """Depth can be sent only while no later trade has been read, so a round stops there."""
+    for position in range(end, start, -1):
+        kind = slot_at(events, shard, position - 1).kind
+        if kind == EventKind.DEPTH or kind == EventKind.CAUGHT_UP:
+            return position
+    return end
+
+
 @compiled
-def absorb(events: Annotated[Rings, EVENT], tape: Tape, keep_orders: bool) -> tuple[int, int]:
-    """Read the rings. Returns how many records that was, and how many `tape.batch` now holds."""
-    shards, taken, kept = len(events.controls), 0, 0
+def absorb(events: Annotated[Rings, EVENT], tape: Tape, keep_orders: bool) -> tuple[int, int, bool]:
+    """Read the rings. Returns how many records that was, how many `tape.batch` now holds, and
+    whether the log of trades must grow before it can take another."""
+    shards, taken, kept, log = len(events.controls), 0, 0, tape.trades.logs[0]
     for shard in range(shards):
         control, slots = events.controls[shard], events.slots[shard]
-        count = min(waiting(control), len(tape.batch) // shards)
-        for position in range(control.tail, control.tail + count):
+        position, count = control.tail, min(waiting(control), len(tape.batch) // shards)
+        end = _end_of_last_depth(events, shard, position, position + count)
+        while position < end and not must_grow(log):
             at = position & (len(slots) - 1)
             if _take(tape, shard, slots[at : at + 1]):
                 event = slot_at(events, shard, position)
                 if keep_orders or event.kind == EventKind.TRADE or event.kind == EventKind.STATUS:
                     copy_record(tape.batch[u64(kept)], event)
                     kept += 1
-        if count:
-            consume(events, shard, control.tail + count)
-        taken += count
-    return taken, kept
+            position += 1
+        if position > control.tail:
+            taken += position - control.tail
+            consume(events, shard, position)
+    return taken, kept, must_grow(log)

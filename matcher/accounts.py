@@ -5,10 +5,10 @@ a symbol is under 2^63 shares nothing passes 125 bits. Its orders are refused fr
 leaves more headroom than a full book could fill.
 """
 
-from exchange_protocol.codes import PARTS, Reason, SelfTrade, Side
-from matcher.book import NONE, Book
-from matcher.ladder import ladder_of
-from matcher.queues import first_order, next_order
+from exchange_protocol.codes import MAX_PRICE, PARTS, Reason, SelfTrade, Side
+from matcher.book import Book
+from matcher.liquidity import TOO_COSTLY, dry_run
+from matcher.owners import holding_of
 from matcher.wide import add_product, divide
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import unlikely
@@ -20,9 +20,7 @@ MAX_VOLUME = 2**62
 def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) -> None:
     """Book one fill. The cost of a position is its average, to a millionth of a tick."""
     state, account = book.state[0], book.accounts[order.account]
-    holding = book.holdings[order.account, order.symbol]
-    if unlikely(holding.volume == 0):
-        state.accounts_traded = max(state.accounts_traded, i64(order.account) + 1)
+    holding = holding_of(book, order.account, order.symbol)
     direction = 1 - 2 * i64(order.side)  # 1 for a buy
     against = max(0, -direction * holding.position)
     closed = min(quantity, against)
@@ -45,19 +43,12 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
 @inline
 def _sweep_exceeds(book: Book, command: Record, budget: int) -> bool:
     """Whether a market order would trade more than `budget` ticks against the book as it is."""
-    ladder = ladder_of(book, command.symbol, 1 - i64(command.side))
-    slot, left = first_order(book, ladder), i64(command.quantity)
     stp = i64(command.stp) if command.stp else i64(book.accounts[command.account].stp)
-    while slot != NONE and left:
-        resting = book.orders[slot]
-        is_passed_over = stp == SelfTrade.CANCEL_RESTING and resting.account == command.account
-        quantity = 0 if is_passed_over else min(left, i64(resting.remaining))
-        if quantity > budget // resting.price:
-            return True
-        budget -= quantity * resting.price
-        left -= quantity
-        slot = next_order(book, ladder, resting)
-    return False
+    stp = stp if stp == SelfTrade.CANCEL_RESTING else SelfTrade.NONE.value
+    named = i64(command.account), i64(command.symbol), i64(command.side)
+    limit = MAX_PRICE if command.side == Side.BUY else 1
+    cost = dry_run(book, *named, stp, limit, i64(command.quantity))[1]
+    return cost > budget or cost == TOO_COSTLY
 
 
 @outlined
@@ -69,7 +60,7 @@ def check_limits(
     `price` is 0 for a market order.
     """
     limit = book.limits[book.accounts[command.account].limits, command.symbol]
-    holding = book.holdings[command.account, command.symbol]
+    holding = holding_of(book, command.account, command.symbol)
     if holding.volume >= MAX_VOLUME:
         return Reason.VOLUME_LIMIT
     if limit.max_order_quantity and quantity > limit.max_order_quantity:

@@ -23,12 +23,12 @@ def clearing(book: Book, symbol: int) -> tuple[int, int, int]:
     start, anchor = book.levels[asks.best].price, anchor_price(book.instruments[symbol])
     demand, supply, bid, ask, at = 0, 0, bids.best, asks.best, bids.best
     while at != NONE and book.levels[at].price >= start:
-        demand += open_at(book, book.levels[at])
+        demand += open_at(book, at)
         bid, at = at, next_level(book, bids, at)
     best, best_rank = (0, 0, 0), (0, 0, 0)
     while bid != NONE:
         if ask != NONE and book.levels[ask].price == start:
-            supply += open_at(book, book.levels[ask])
+            supply += open_at(book, ask)
             ask = next_level(book, asks, ask)
         end = min(book.levels[bid].price, MAX_PRICE if ask == NONE else book.levels[ask].price - 1)
         price, volume = min(max(anchor, start), end), min(demand, supply)
@@ -36,7 +36,7 @@ def clearing(book: Book, symbol: int) -> tuple[int, int, int]:
         if rank > best_rank:
             best, best_rank = (price, volume, demand - supply), rank
         if end == book.levels[bid].price:
-            demand -= open_at(book, book.levels[bid])
+            demand -= open_at(book, bid)
             bid = previous_level(book, bids, bid)
         start = end + 1
     return best
@@ -51,9 +51,9 @@ def uncross(book: Book, command: Record, symbol: int) -> None:
         sell = first_order(book, ladder_of(book, symbol, Side.SELL.value))
         size = i64(min(book.orders[buy].shown, book.orders[sell].shown))
         trade_id = print_trade(book, command, symbol, NO_SIDE, price, size)
-        for slot in (buy, sell):
-            fill_resting(book, command, slot, price, size, trade_id)
         left -= size
+        for slot in (buy, sell):
+            fill_resting(book, command, slot, price, size, trade_id, left)
     if volume and book.state[0].publishes:
         instrument = book.instruments[symbol]
         instrument.order_events += 1

@@ -1,7 +1,6 @@
 """The state of the books of one shard: pools of fixed-size records, linked by slot number.
 
-Slot 0 of every pool is never handed out, so 0 means "none". Pools are reserved at their limit
-and take memory only as they are used.
+Slot 0 of every pool is never handed out, so 0 means "none". pools.py says how large they are.
 """
 
 from typing import Annotated, Any
@@ -12,7 +11,6 @@ from exchange_protocol.codes import MAX_PRICE
 from exchange_protocol.records import EVENT, REPORT
 from ringbuf.bundle import Bundle
 from ringbuf.jit import Array, u32
-from ringbuf.memory import lazy_array
 
 NONE = u32(0)
 NO_KEY = MAX_PRICE + 1  # the best key of an empty ladder, which no order can reach
@@ -51,14 +49,17 @@ ORDER = _record(
 
 LEVEL = _record(price="i8", shown="i8", first="u4", last="u4", orders="u4", node="u4")
 
+OWNER_LINK = _record(next="u4", previous="u4")  # among one account's orders in one symbol
+# What most orders never touch. `own` is the first of a chain that `owners.group_by_level` makes.
+LEVEL_DETAIL = _record(hidden="i8", day_orders="u4", own="u4")
 NODE = _record(occupied="i8", parent="u4", shift="u4", children=("u4", 64))
 
 LADDER = _record(
     best_key="i8", flip="i8", prefix="i8", shift="i8", root="u4", best="u4", padding="S24"
 )
 
-# INSTRUMENT, ACCOUNT, LIMIT and HOLDING are stored in snapshots as they are: a change to one of
-# them is a new journal version.
+# INSTRUMENT, ACCOUNT, LIMIT and HOLDING are stored in snapshots by the names of their fields. A
+# field that is added reads as zero in an older one.
 INSTRUMENT = _record(
     lot="<i8",  # 0 if another shard has this symbol
     phase="<i8",
@@ -79,6 +80,12 @@ LIMIT = _record(max_order_quantity="<i8", max_order_value="<i8", max_position="<
 
 # Money is 128 bits wide, as (low, high) words; see wide.py.
 HOLDING = _record(
+    first="<u4",  # the account's live orders in the symbol, by venue id
+    last="<u4",
+    orders="<u4",
+    next_holder="<u4",  # of the same symbol
+    account="<i8",
+    symbol="<i8",
     position="<i8",
     volume="<i8",
     open=("<i8", 2),  # by side; kept only while some account has a position limit
@@ -100,7 +107,11 @@ STATE = _record(
     high="i8",  # range of the prices that the current command has printed; 0 if none
     low="i8",
     trades="i8",
-    accounts_traded="i8",  # one more than the highest account that has a holding
+    time_ns="i8",  # of the latest command
+    refills="i8",  # of icebergs, by the current command
+    most_refills="i8",
+    waiting="i8",  # stops
+    holdings_used="u4",
     free_order="u4",
     free_level="u4",
     free_node="u4",
@@ -111,13 +122,17 @@ STATE = _record(
     publishes_orders="?",  # those of the order-by-order channel too
     checks_limits="?",
     tracks_open="?",
+    grows="?",  # the pools are not at their limit yet
 )
 
 
 class Book(Bundle):
     state: Annotated[Array, STATE]
     orders: Annotated[Array, ORDER]
+    owner_links: Annotated[Array, OWNER_LINK]  # by order
+    siblings: Annotated[Array, "u4"]  # by order: the next in a chain from a level's `own`
     levels: Annotated[Array, LEVEL]
+    details: Annotated[Array, LEVEL_DETAIL]  # by level
     nodes: Annotated[Array, NODE]
     ladders: Annotated[Array, LADDER]
     buckets: Annotated[Array, "u4"]  # the id index
@@ -125,50 +140,11 @@ class Book(Bundle):
     # By any 16-bit symbol: it has no lot, band or limits, so plain.py may serve it.
     is_plain: Annotated[Array, "?"]
     accounts: Annotated[Array, ACCOUNT]
-    open_orders: Annotated[Array, "i8"]  # by account
+    open_orders: Annotated[Array, "i8"]  # by account; a venue's is in shared memory
     limits: Annotated[Array, LIMIT, 2]  # by an account's `limits` row, then by symbol
-    holdings: Annotated[Array, HOLDING, 2]  # by account, then by symbol
+    holdings: Annotated[Array, HOLDING]  # one for each account and symbol that has had an order
+    holders: Annotated[Array, "u4", 2]  # their slots, by account, then by symbol
+    first_holders: Annotated[Array, "u4"]  # by symbol
+    heartbeat: Annotated[Array, "i8"]  # one count, which shows that a long batch is not a hang
     reports: Annotated[Array, REPORT]
     events: Annotated[Array, EVENT]
-
-
-def create_book(
-    capacity: int,
-    instruments: Array,
-    accounts: Array,
-    limits: Array,
-    open_orders: Array | None = None,
-) -> Book:
-    """Empty books. A venue passes `open_orders` in shared memory, for its gateway to read."""
-    slots = capacity + 2  # slot 0, and one for an incoming order that meets a full book
-    index_bits = max(SMALLEST_INDEX_BITS, (slots * INDEX_SPARSITY).bit_length())
-    book = Book(
-        state=np.zeros(1, STATE),
-        orders=lazy_array(ORDER, slots, dense=True),
-        levels=lazy_array(LEVEL, slots, dense=True),
-        nodes=lazy_array(NODE, (slots + len(instruments) * LADDERS) * TRIE_LEVELS, dense=True),
-        ladders=np.zeros(len(instruments) * LADDERS, LADDER),
-        buckets=lazy_array(np.uint32, 1 << index_bits, dense=True),
-        instruments=instruments.copy(),
-        is_plain=np.zeros(2**16, np.bool_),
-        accounts=accounts.copy(),
-        open_orders=np.zeros(len(accounts), np.int64) if open_orders is None else open_orders,
-        limits=limits.copy(),
-        holdings=lazy_array(HOLDING, len(accounts), len(instruments)),
-        reports=lazy_array(REPORT, OUTPUT_RECORDS),
-        events=lazy_array(EVENT, OUTPUT_RECORDS),
-    )
-    book.open_orders[:] = 0
-    book.ladders["best_key"] = NO_KEY
-    # Bids and sell stops are served from the highest price down, so their keys are complements.
-    book.ladders["flip"] = [MAX_PRICE, 0, 0, MAX_PRICE] * len(instruments)
-    state = book.state[0]
-    state["capacity"] = capacity
-    state["index_shift"] = 64 - SMALLEST_INDEX_BITS
-    state["index_mask"] = (1 << SMALLEST_INDEX_BITS) - 1
-    state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
-    state["tracks_open"] = limits["max_position"].any()
-    state["checks_limits"] = limits.view("i8").any() or accounts["max_open_orders"].any()
-    is_simple = (instruments["lot"] == 1) & (instruments["band_ppm"] == 0)
-    book.is_plain[: len(instruments)] = is_simple & ~state["checks_limits"]
-    return book

@@ -13,34 +13,43 @@ from exchange_protocol.codes import (
 )
 from matcher.auction import clearing, uncross
 from matcher.book import LADDERS, NONE, Book
-from matcher.ladder import ladder_of
+from matcher.ladder import ladder_of, next_level
 from matcher.matching import cancel_queued, note_price
 from matcher.output import next_event
-from matcher.queues import first_order, next_order
+from matcher.owners import BOTH_SIDES, group_by_level, holding_of
 from matcher.stops import trigger_stops
 from ringbuf.jit import Record, i64, inline, outlined, u16
-from ringbuf.native import clear_record
 
 
-@inline
-def _is_selected(command: Record, order: Record, reason: Reason) -> bool:
-    if reason == Reason.REQUESTED:
-        on_side = not command.flags & Flag.ONE_SIDE or order.side == command.side
-        return bool(order.account == command.account and on_side)
-    return bool(reason == Reason.RESET or order.tif == TimeInForce.DAY)
+@outlined
+def _cancel_own(book: Book, command: Record, symbol: int) -> None:
+    """Cancel the sender's orders: bids, asks, then stops, each by priority."""
+    side = i64(command.side) if command.flags & Flag.ONE_SIDE else BOTH_SIDES
+    left = group_by_level(book, holding_of(book, command.account, symbol), side)
+    for which in range(LADDERS):
+        ladder = ladder_of(book, symbol, which)
+        at = ladder.best
+        while at != NONE and left:
+            slot, book.details[at].own = book.details[at].own, NONE
+            at = next_level(book, ladder, at)
+            while slot != NONE:
+                order, slot, left = book.orders[slot], book.siblings[slot], left - 1
+                cancel_queued(book, command, order, Reason.REQUESTED)
 
 
 @outlined
 def _cancel_all(book: Book, command: Record, symbol: int, reason: Reason) -> None:
-    """Cancel the orders that `reason` applies to: bids, asks, then stops, each by priority."""
+    """Cancel every order at a reset, or else the day orders, in the same sequence."""
     for which in range(LADDERS):
         ladder = ladder_of(book, symbol, which)
-        slot = first_order(book, ladder)
-        while slot != NONE and (reason != Reason.REQUESTED or book.open_orders[command.account]):
-            order = book.orders[slot]
-            slot = next_order(book, ladder, order)
-            if _is_selected(command, order, reason):
-                cancel_queued(book, command, order, reason)
+        at = ladder.best
+        while at != NONE:
+            slot, detail = book.levels[at].first, book.details[at]
+            at = next_level(book, ladder, at)
+            while slot != NONE and (reason == Reason.RESET or detail.day_orders):
+                order, slot = book.orders[slot], book.orders[slot].next
+                if reason == Reason.RESET or order.tif == TimeInForce.DAY:
+                    cancel_queued(book, command, order, reason)
 
 
 @inline
@@ -76,10 +85,9 @@ def _set_phase(book: Book, command: Record, symbol: int, phase: int) -> None:
 
 @inline
 def _clear_holding(holding: Record) -> None:
-    if holding.volume:  # writing to the others would only commit their memory
-        buys, sells = holding.open[0], holding.open[1]
-        clear_record(holding)
-        holding.open[0], holding.open[1] = buys, sells
+    holding.position = holding.volume = 0
+    for money in (holding.cash, holding.cost, holding.maker_fees, holding.taker_fees):
+        money[0] = money[1] = 0
 
 
 @inline
@@ -110,17 +118,19 @@ def apply_bulk(book: Book, command: Record) -> Reason:
         if instrument.lot == 0:
             continue
         if command.kind == Kind.MASS_CANCEL:
-            _cancel_all(book, command, symbol, Reason.REQUESTED)
+            _cancel_own(book, command, symbol)
         elif command.kind == Kind.RESET_POSITIONS:
-            _clear_holding(book.holdings[_reset_target(command), symbol])
+            _clear_holding(holding_of(book, _reset_target(command), symbol))
         else:
             if command.kind == Kind.RESET:
                 _cancel_all(book, command, symbol, Reason.RESET)
                 instrument.last_price = 0
                 if book.state[0].publishes and instrument.trades:
                     next_event(book, EventKind.RESET, symbol, instrument.trades, command.time_ns)
-                for account in range(book.state[0].accounts_traded):
-                    _clear_holding(book.holdings[account, symbol])
+                holder = book.first_holders[symbol]
+                while holder != NONE:
+                    _clear_holding(book.holdings[holder])
+                    holder = book.holdings[holder].next_holder
             phase = i64(command.phase if command.kind == Kind.PHASE else 0)
             _set_phase(book, command, symbol, phase)
     return Reason.NONE

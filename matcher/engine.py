@@ -8,12 +8,14 @@ from typing import TypeAlias
 import numpy as np
 
 from matcher.book import STATE, Book
+from matcher.pools import make_room
 from matcher.process import process
 from matcher.queries import best_prices
 from ringbuf.jit import Array, machine_code
 
 Sink: TypeAlias = Callable[[Array, Array], None]  # takes reports and events, and must not keep them
 
+STEP = 4096  # commands for which a growing book makes room at a time
 _EVENTS = (STATE.names or ()).index("events")
 
 
@@ -24,6 +26,7 @@ class Engine:
         self.book = book
         self._overflow = overflow
         self._failure: BaseException | None = None
+        self._grows = bool(book.state["grows"][0])
         self._process = machine_code(process)
         self._best_prices = machine_code(best_prices)
         self._words = book.state.view(np.int64).data
@@ -34,10 +37,18 @@ class Engine:
 
     def run(self, commands: Array) -> int:
         """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""
-        count = self._process(self.book, commands)
+        count = self._run_growing(commands) if self._grows else self._process(self.book, commands)
         if self._failure is not None:
             failure, self._failure = self._failure, None
             raise failure
+        return count
+
+    def _run_growing(self, commands: Array) -> int:
+        for start in range(0, len(commands) or 1, STEP):
+            if start:
+                self._spill()
+            make_room(self.book, len(commands[start : start + STEP]))
+            count = self._process(self.book, commands[start : start + STEP])
         return count
 
     def run_into(self, commands: Array, reports: Array) -> Array:

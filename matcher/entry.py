@@ -18,7 +18,15 @@ from matcher.book import NONE, Book
 from matcher.ladder import reaches
 from matcher.matching import band, cancel_queued, opposite_ladder, withdraw
 from matcher.output import announce, report_order
-from matcher.queues import is_waiting, new_order, renumber, set_remaining
+from matcher.owners import ensure_holding
+from matcher.queues import (
+    count_at_level,
+    is_waiting,
+    new_order,
+    next_venue_id,
+    renumber,
+    set_remaining,
+)
 from matcher.stops import park
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import unlikely
@@ -118,13 +126,14 @@ def check_new(book: Book, command: Record, bucket: int) -> Reason:
 @inline
 def accept(book: Book, command: Record, bucket: int) -> int:
     """Admit a checked order. Return its slot if it is to be executed now, or else NONE."""
+    ensure_holding(book, command)
     slot = new_order(book, command, bucket)
     order, quantity = book.orders[slot], i64(command.quantity)
     order.flags = command.flags | (ReportFlag.WAITING.value if command.stop_price else 0)
     order.stp = command.stp if command.stp else book.accounts[command.account].stp
     order.filled = 0
     set_remaining(book, order, quantity)
-    renumber(book, order)
+    order.venue_id = next_venue_id(book, order.symbol)
     report_order(book, command, order, ReportKind.ACCEPTED, quantity)
     if unlikely(command.stop_price != 0):
         park(book, slot, command.stop_price)
@@ -198,17 +207,18 @@ def modify(book: Book, command: Record, slot: int) -> int:
         return NONE
     stop_price = _stop_price(book, command, order)
     if price == order.price and quantity <= order.remaining and stop_price == level.price:
+        count_at_level(book, level, order, -1)
         if order.shown > quantity:
             announce(book, command, order, EventKind.REDUCE, order.shown - quantity)
-            level.shown -= order.shown - quantity
             order.shown = quantity
         set_remaining(book, order, quantity)
+        count_at_level(book, level, order, 1)
         report_order(book, command, order, ReportKind.MODIFIED, quantity)
         return NONE
     withdraw(book, command, order)
     order.price = price
     set_remaining(book, order, quantity)
-    renumber(book, order)
+    renumber(book, slot)
     report_order(book, command, order, ReportKind.MODIFIED, quantity)
     if unlikely(is_waiting(order)):
         park(book, slot, stop_price)

@@ -1,35 +1,30 @@
-"""Journal segments. Each file is a snapshot, then the batches of commands that followed it.
+"""A shard's journal: numbered segments of commands, and snapshots of the books before some of them.
 
 docs/storage.md gives the format. A segment is complete under its final name before anything is
 appended to it, so only its last batch can ever be torn.
 """
 
 import contextlib
+import mmap
 import os
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-from xxhash import xxh3_64, xxh3_64_intdigest
+from xxhash import xxh3_64_intdigest
 
-from exchange_protocol.codes import MAX_SYMBOLS, NO_ACCOUNT
 from exchange_protocol.errors import StorageError
-from exchange_protocol.records import COMMAND, FRAME, ORDER_ROW
-from matcher.book import ACCOUNT, INSTRUMENT, LIMIT
-from matcher.snapshot import HOLDING_ROW, Snapshot
+from exchange_protocol.records import COMMAND, FRAME
+from matcher.snapshot_file import JOURNAL_MAGIC, VERSION, damage, head_size_1, read_version
 from ringbuf.files import replace_file
 from ringbuf.jit import Array
+from ringbuf.limits import explain
 
-VERSION = 1
-MAGIC = b"XCHGJRNL"
 BATCH_MAGIC = b"XBAT"
 
-# Magic, version, checksum of the rest of the head; then reports before this segment, capacity,
-# and the length of each of the snapshot's five arrays.
-_PREAMBLE, _COUNTS = struct.Struct("<8sQQ"), struct.Struct("<7q")
-_ARRAYS = INSTRUMENT, ACCOUNT, LIMIT, HOLDING_ROW, ORDER_ROW
+CHUNK = 65_536  # commands that are read at a time
 # Magic, commands, the command ring's tail after them, their checksum; then a checksum of those
 # four, seeded with the batch's offset so that a batch out of place is noticed.
 _BATCH, _SEAL = struct.Struct("<4sIqQ"), struct.Struct("<Q")
@@ -48,19 +43,33 @@ class SegmentName(NamedTuple):
     def path(self, folder: Path) -> Path:
         return folder / f"{self.run:06}-{self.shard:03}-{self.number:08}.journal"
 
+    def snapshot_path(self, folder: Path) -> Path:
+        return self.path(folder).with_suffix(".snapshot")
+
+    def find_snapshot(self, folder: Path) -> Path | None:
+        """The file with the books as they were before this segment, if they were saved."""
+        if self.snapshot_path(folder).exists():
+            return self.snapshot_path(folder)
+        with contextlib.suppress(OSError), self.path(folder).open("rb") as file:
+            return self.path(folder) if read_version(file, self.path(folder)) == 1 else None
+        return None
+
 
 def list_segments(folder: Path) -> list[SegmentName]:
     paths = folder.glob(f"{'[0-9]' * 6}*-{'[0-9]' * 3}-{'[0-9]' * 8}.journal")
     return sorted(SegmentName(*map(int, path.stem.split("-"))) for path in paths)
 
 
-def latest_segment(folder: Path, run: int, shard: int) -> SegmentName:
+def current_segments(folder: Path, run: int, shard: int) -> tuple[Path, list[SegmentName]]:
+    """A shard's latest snapshot, and the segments from there on: all that recovery reads."""
     names = [name for name in list_segments(folder) if name[:2] == (run, shard)]
-    if not names:
-        raise StorageError(
-            f"{folder} has lost the journal of shard {shard}: restore it from a copy"
-        )
-    return names[-1]
+    saved = folder.glob(f"{run:06}-{shard:03}-*.snapshot")
+    for count, name in enumerate(reversed(names), 1):
+        if name.number + count - 1 == names[-1].number and (path := name.find_snapshot(folder)):
+            if path.stem >= max((each.stem for each in saved), default=""):
+                return path, names[-count:]
+            break
+    raise StorageError(f"{folder} has lost the journal of shard {shard}: restore it from a copy")
 
 
 @contextlib.contextmanager
@@ -72,7 +81,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def _cannot_write(path: Path, error: OSError) -> StorageError:
-    return StorageError(f"cannot write {path}: {error.strerror}; nothing more is acknowledged")
+    return StorageError(f"cannot write {path}: {explain(error)}; nothing more is acknowledged")
 
 
 def _batch_head(commands: memoryview | bytes, position: int, offset: int) -> bytes:
@@ -80,19 +89,11 @@ def _batch_head(commands: memoryview | bytes, position: int, offset: int) -> byt
     return head + _SEAL.pack(xxh3_64_intdigest(head, offset))
 
 
-def write_segment(path: Path, snapshot: Snapshot, reports: int, position: int, sync: bool) -> int:
-    """Start a segment, and return its size."""
-    arrays = [array.reshape(-1) for array in snapshot[1:]]
-    body: list[bytes | memoryview] = [_COUNTS.pack(reports, snapshot.capacity, *map(len, arrays))]
-    body += [array.view(np.uint8).data for array in arrays]
-    checksum = xxh3_64()
-    for piece in body:
-        checksum.update(piece)
-    size = _PREAMBLE.size + sum(map(len, body))
-    pieces = [_PREAMBLE.pack(MAGIC, VERSION, checksum.intdigest()), *body]
-    with writing(path):
-        replace_file(path, [*pieces, _batch_head(b"", position, size)], sync)
-    return size + _BATCH_BYTES
+def start_segment(path: Path, position: int, sync: bool) -> int:
+    """Make an empty segment, and return its size. Raises OSError."""
+    head = JOURNAL_MAGIC + VERSION.to_bytes(8, "little")
+    replace_file(path, [head, _batch_head(b"", position, len(head))], sync)
+    return len(head) + _BATCH_BYTES
 
 
 class Appender:
@@ -121,6 +122,9 @@ class Appender:
             raise _cannot_write(self._path, error) from None
         self.size += total
 
+    def is_deleted(self) -> bool:
+        return not self._path.exists()
+
     def close(self, position: int) -> None:
         """End with an empty batch, so that damage to the last real one cannot pass for a tear."""
         self.append(b"", position)
@@ -128,74 +132,67 @@ class Appender:
 
 
 class Segment:
-    """A segment read whole, and checked.
+    """A segment that has been checked. It is read a piece at a time, however long it is.
 
     `size` is where its sound part ends, and `torn` how many bytes follow that.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        try:
-            self._data = path.read_bytes()
-        except OSError as error:
-            raise StorageError(f"cannot read {path}: {error.strerror}") from error
-        self.head_size = self.size = self._read_head()
-        self.position = 0
-        pieces, view = bytearray(), memoryview(self._data)
-        while (batch := self._batch_at(self.size)) is not None:
-            end, self.position = batch
-            pieces += view[self.size + _BATCH_BYTES : end]
-            self.size = end
-        self.commands: Array = np.frombuffer(pieces, COMMAND)
-        self.torn = len(self._data) - self.size
-        at = self.size
-        while (at := self._data.find(BATCH_MAGIC, at + 1)) > 0:
-            if self._batch_at(at, anywhere=True):
-                raise self._damage(
-                    f"the batch at byte {self.size:,} is wrong, and later ones follow"
+        self.position = self.count = 0
+        with self._open() as file:
+            is_first = read_version(file, path) == 1
+            self.head_size = self.size = head_size_1(file, path) if is_first else file.tell()
+            self._length = file.seek(0, os.SEEK_END)
+            file.seek(self.size)
+            while batch := self._read_batch(file, self.size):
+                self.size, self.position = self.size + _BATCH_BYTES + len(batch[0]), batch[1]
+                self.count += len(batch[0]) // FRAME
+            self.torn = self._length - self.size
+            if self.torn and self._has_later_batch(file):
+                raise damage(
+                    path, f"the batch at byte {self.size:,} is wrong, and later ones follow"
                 )
-        del self._data
 
-    def _damage(self, what: str) -> StorageError:
-        return StorageError(f"{self.path} is damaged: {what}. It is left as it is; restore a copy")
+    def commands(self) -> Iterator[Array]:
+        with self._open() as file:
+            offset, chunk = file.seek(self.head_size), bytearray()
+            while offset < self.size:
+                size = _BATCH.unpack_from(file.read(_BATCH_BYTES))[1] * FRAME
+                chunk += file.read(size)
+                offset += _BATCH_BYTES + size
+                if chunk and (len(chunk) >= CHUNK * FRAME or offset == self.size):
+                    yield np.frombuffer(chunk, COMMAND)
+                    chunk = bytearray()
 
-    def _read_head(self) -> int:
-        data, start = self._data, _PREAMBLE.size + _COUNTS.size
-        if len(data) < start or not data.startswith(MAGIC):
-            raise self._damage("it does not start like a journal")
-        _, version, checksum = _PREAMBLE.unpack_from(data)
-        if version != VERSION:
-            raise StorageError(f"{self.path} has format {version}; this release reads {VERSION}")
-        self.reports, capacity, *lengths = _COUNTS.unpack_from(data, _PREAMBLE.size)
-        end = start + sum(n * dtype.itemsize for n, dtype in zip(lengths, _ARRAYS, strict=True))
-        symbols, accounts, limits = lengths[:3]
-        if (
-            min(lengths) < 0
-            or end > len(data)
-            or xxh3_64_intdigest(memoryview(data)[_PREAMBLE.size : end]) != checksum
-            or not (0 < symbols <= MAX_SYMBOLS and 0 < accounts < NO_ACCOUNT and capacity > 0)
-            or limits % symbols
-        ):
-            raise self._damage("its snapshot fails its check")
-        arrays = []
-        for length, dtype in zip(lengths, _ARRAYS, strict=True):
-            arrays.append(np.frombuffer(data, dtype, length, start))
-            start += length * dtype.itemsize
-        arrays[2] = arrays[2].reshape(-1, symbols)
-        self.snapshot = Snapshot(capacity, *arrays)
-        return int(end)
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[BinaryIO]:
+        try:
+            file = self.path.open("rb")
+        except OSError as error:
+            raise StorageError(f"cannot read {self.path}: {explain(error)}") from error
+        with file:
+            yield file
 
-    def _batch_at(self, offset: int, anywhere: bool = False) -> tuple[int, int] | None:
-        """The end and ring position of a sound batch. `anywhere` accepts one that has moved."""
-        data, start = memoryview(self._data), offset + _BATCH_BYTES
-        if start > len(data):
+    def _read_batch(self, file: BinaryIO, offset: int | None) -> tuple[bytes, int] | None:
+        """The next batch's commands and ring position, if it is sound and belongs at `offset`."""
+        head = file.read(_BATCH_BYTES)
+        if len(head) < _BATCH_BYTES:
             return None
-        magic, count, position, checksum = _BATCH.unpack_from(data, offset)
-        (seal,) = _SEAL.unpack_from(data, offset + _BATCH.size)
-        end = start + count * FRAME
-        in_place = anywhere or seal == xxh3_64_intdigest(
-            data[offset : offset + _BATCH.size], offset
-        )
-        if magic != BATCH_MAGIC or not in_place or end > len(data):
+        magic, count, position, checksum = _BATCH.unpack_from(head)
+        (seal,) = _SEAL.unpack_from(head, _BATCH.size)
+        is_in_place = offset is None or seal == xxh3_64_intdigest(head[: _BATCH.size], offset)
+        end = (file.tell() if offset is None else offset + _BATCH_BYTES) + count * FRAME
+        if magic != BATCH_MAGIC or not is_in_place or end > self._length:
             return None
-        return (end, position) if xxh3_64_intdigest(data[start:end]) == checksum else None
+        commands = file.read(count * FRAME)
+        return (commands, position) if xxh3_64_intdigest(commands) == checksum else None
+
+    def _has_later_batch(self, file: BinaryIO) -> bool:
+        with mmap.mmap(file.fileno(), self._length, access=mmap.ACCESS_READ) as data:
+            at = self.size
+            while (at := data.find(BATCH_MAGIC, at + 1)) > 0:
+                file.seek(at)
+                if self._read_batch(file, None):
+                    return True
+        return False

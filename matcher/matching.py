@@ -14,12 +14,14 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from matcher.accounts import settle
-from matcher.book import NONE, Book
+from matcher.book import Book
 from matcher.index import find_bucket
-from matcher.ladder import ladder_of, next_level, reaches
+from matcher.ladder import ladder_of, reaches
+from matcher.liquidity import dry_run
 from matcher.output import announce, next_event, report_order
 from matcher.queues import (
     append,
+    count_at_level,
     dequeue,
     enqueue,
     first_order,
@@ -117,11 +119,29 @@ def _fill(
     report.venue_id = trade_id
 
 
+@outlined
+def _refill(book: Book, command: Record, slot: int, wanted: int) -> None:
+    """Show an iceberg's next slice. Past the command's limit, show all that is about to trade."""
+    state, order = book.state[0], book.orders[slot]
+    level = book.levels[order.level]
+    state.refills += 1
+    if state.refills > state.most_refills and wanted:
+        count_at_level(book, level, order, -1)
+        order.shown = min(order.remaining, wanted)
+        count_at_level(book, level, order, 1)
+    else:
+        unlink(book, level, order)
+        order.shown = slice_of(order)
+        append(book, level, slot)
+    renumber(book, slot)
+    announce(book, command, order, EventKind.ADD, i64(order.shown))
+
+
 @inline
 def fill_resting(
-    book: Book, command: Record, slot: int, price: int, size: int, trade_id: int
+    book: Book, command: Record, slot: int, price: int, size: int, trade_id: int, wanted: int
 ) -> None:
-    """Fill part or all of what a resting order shows."""
+    """Fill part or all of what a resting order shows. `wanted` is still to trade after this."""
     order = book.orders[slot]
     level = book.levels[order.level]
     _fill(book, command, order, price, size, trade_id, True)
@@ -132,33 +152,13 @@ def fill_resting(
         dequeue(book, order)
         retire_order(book, find_bucket(book, order))
     elif unlikely(order.shown == 0):
-        unlink(book, level, order)
-        order.shown = slice_of(order)
-        renumber(book, order)
-        append(book, level, slot)
-        announce(book, command, order, EventKind.ADD, i64(order.shown))
+        _refill(book, command, slot, wanted)
 
 
-@outlined
+@inline
 def _can_fill(book: Book, order: Record, limit: int) -> bool:
-    """Whether `_sweep` would fill the whole order."""
-    ladder = opposite_ladder(book, order)
-    at, wanted = ladder.best, i64(order.remaining)
-    while at != NONE and book.levels[at].price ^ ladder.flip <= limit ^ ladder.flip:
-        slot, reserves = book.levels[at].first, 0
-        while slot != NONE and wanted > 0:
-            resting = book.orders[slot]
-            if resting.account != order.account or order.stp == SelfTrade.NONE:
-                wanted -= resting.shown
-                reserves += i64(resting.remaining) - i64(resting.shown)
-            elif order.stp != SelfTrade.CANCEL_RESTING:
-                return False  # refills would queue behind the account's own order
-            slot = resting.next
-        wanted -= reserves
-        if wanted <= 0:
-            return True
-        at = next_level(book, ladder, at)
-    return False
+    named = i64(order.account), i64(order.symbol), i64(order.side), i64(order.stp)
+    return dry_run(book, *named, limit, i64(order.remaining))[0] == 0
 
 
 @inline
@@ -176,7 +176,7 @@ def _sweep(book: Book, command: Record, order: Record, limit: int) -> bool:
             continue
         price, size = resting.price, i64(min(order.remaining, resting.shown))
         trade_id = print_trade(book, command, order.symbol, i64(order.side), price, size)
-        fill_resting(book, command, slot, price, size, trade_id)
+        fill_resting(book, command, slot, price, size, trade_id, order.remaining - size)
         _fill(book, command, order, price, size, trade_id, False)
     return True
 

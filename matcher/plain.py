@@ -18,7 +18,8 @@ from matcher.book import NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, reaches
 from matcher.output import announce
-from matcher.queues import join_level, leave_level, new_order, next_venue_id, retire_order
+from matcher.owners import ensure_holding
+from matcher.queues import join_level, leave_level, new_order, next_venue_id, renumber, retire_order
 from ringbuf.jit import Record, i64, inline, u64
 from ringbuf.native import copy_record, unlikely
 
@@ -71,6 +72,7 @@ def _add(book: Book, command: Record) -> bool:
         accepted.flags = ReportFlag.OWN
         _report(book, command, ReportKind.CANCELED, venue_id).reason = Reason.UNFILLED
         return True
+    ensure_holding(book, command)
     slot = new_order(book, command, bucket)
     order = book.orders[slot]
     order.flags, order.stp, order.venue_id = 0, book.accounts[command.account].stp, venue_id
@@ -110,12 +112,12 @@ def _move(book: Book, command: Record) -> bool:
     keeps_place = (command.price == order.price) & (quantity <= order.remaining)
     if unlikely(order.flags | order.display != 0) or keeps_place or _crosses(book, command, side):
         return False
-    ladder, venue_id = ladder_of(book, command.symbol, side), next_venue_id(book, command.symbol)
+    ladder = ladder_of(book, command.symbol, side)
     leave_level(book, ladder, order)
     announce(book, command, order, EventKind.DELETE, i64(order.shown))
-    order.price, order.venue_id = command.price, venue_id
-    order.remaining, order.shown = quantity, quantity
-    report = _report(book, command, ReportKind.MODIFIED, venue_id)
+    renumber(book, slot)
+    order.price, order.remaining, order.shown = command.price, quantity, quantity
+    report = _report(book, command, ReportKind.MODIFIED, order.venue_id)
     report.side, report.remaining, report.filled = side, quantity, order.filled
     join_level(book, ladder, slot, command.price)
     announce(book, command, order, EventKind.ADD, i64(quantity))

@@ -73,6 +73,8 @@ def _apply(book: Book, command: Record) -> Reason:
 def step(book: Book, command: Record) -> None:
     if apply_plain(book, command):
         return
+    book.heartbeat[0] += 1
+    book.state[0].refills = 0
     reason = _check_address(book, command)
     if reason == Reason.NONE:
         reason = _apply(book, command).value
@@ -107,4 +109,6 @@ def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
         if unlikely(state.live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
             _look_ahead(book, commands, index)
         step(book, commands[u64(index)])
+    if len(commands):
+        state.time_ns = max(state.time_ns, commands[len(commands) - 1].time_ns)
     return i64(state.reports)

@@ -5,11 +5,11 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, EventKind, FeedRequest, Phase, ReportFlag
+from exchange_protocol.codes import ALL_SYMBOLS, EventKind, FeedRequest, Phase
 from exchange_protocol.records import DEPTH_ROW, EVENT
-from matcher import queries
 from matcher.book import INSTRUMENT, Book
 from matcher.bulk import publish_status
+from matcher.listing import Listing
 from matcher.queries import write_depth
 from ringbuf.jit import Array, compiled, i64, inline, machine_code
 from ringbuf.producer import Producer
@@ -19,6 +19,7 @@ from ringbuf.producer import Producer
 PAUSE_PER_SYMBOL_NS = 40_000
 # In a flood it waits longer, up to a limit: no subscriber could use it as fast as it changes.
 PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS = 2000, 10_000_000
+LONGEST_AUCTION_PAUSE_NS = 200_000_000
 
 
 class Changed(NamedTuple):
@@ -55,10 +56,10 @@ def mark_changed(changed: Changed, instruments: Array, commands: Array) -> None:
 
 
 @compiled
-def write_changed(book: Book, changed: Changed, levels: int, time_ns: int, all_status: bool) -> int:
+def write_changed(book: Book, changed: Changed, levels: int, all_status: bool) -> int:
     """Describe changed symbols in `book.events`, as many as fit, and return how many records."""
     state = book.state[0]
-    state.events = 0
+    state.events, time_ns = 0, state.time_ns
     rows = book.events.view(DEPTH_ROW)
     while changed.total[0] and state.events + levels < len(rows):
         changed.total[0] -= 1
@@ -76,11 +77,19 @@ class Publisher:
         self.changed = Changed(np.zeros(1, "i8"), np.zeros(symbols, "i8"), np.zeros(symbols, "?"))
         self._pending = self.changed.total.data
         self._book = book
-        self._events = events
+        self._ring = events
+        self._listing: Listing | None = None
         self._levels = levels
         self._due_ns = 0
         self._messages = 0  # since depth was last published
         self._write_changed = machine_code(write_changed)
+
+    @property
+    def is_listing(self) -> bool:
+        return self._listing is not None
+
+    def write(self, events: Array) -> None:
+        (self._listing or self._ring).write(events)
 
     def publish_if_due(self, messages: int) -> bool:
         """True if changes are still held back, in which case call again soon."""
@@ -92,43 +101,42 @@ class Publisher:
         if now_ns < self._due_ns:
             return True
         flood_ns = min(self._messages * PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS)
-        self._due_ns, self._messages = now_ns + max(symbols * PAUSE_PER_SYMBOL_NS, flood_ns), 0
         self._publish(False)
+        took_ns = time.monotonic_ns() - now_ns  # an auction's price costs its crossed levels
+        pause_ns = max(
+            symbols * PAUSE_PER_SYMBOL_NS, flood_ns, min(4 * took_ns, LONGEST_AUCTION_PAUSE_NS)
+        )
+        self._due_ns, self._messages = now_ns + pause_ns, 0
         return False
 
     def refresh(self) -> None:
         mark_all(self.changed, self._book.instruments)
         self._publish(True)
 
-    def serve(self, kind: int, symbol: int, ticket: int) -> None:
+    def serve(self, kind: int, symbol: int, ticket: int) -> bool:
+        """False if it takes more calls, which go on from where this one stopped."""
         if kind == FeedRequest.REFRESH:
             self.refresh()
         elif kind == FeedRequest.SNAPSHOT:
-            self._events.write(self._snapshot(symbol))
+            self._listing = self._listing or Listing(self._book, symbol, self._ring)
+            if not self._listing.advance():
+                return False
+            is_whole, self._listing = self._listing.is_whole, None
+            return is_whole
         else:
             self._publish(False)
             echo = np.zeros(1, EVENT)
             echo["kind"], echo["sequence"] = EventKind.CAUGHT_UP, ticket
-            self._events.write(echo)
+            self.write(echo)
+        return True
+
+    def close(self) -> None:
+        while self._listing and not self._listing.advance(waits=True):
+            pass
+        self._listing = None
+        self.refresh()
 
     def _publish(self, all_status: bool) -> None:
-        book = self._book
         while self._pending[0]:
-            count = self._write_changed(
-                book, self.changed, self._levels, time.time_ns(), all_status
-            )
-            self._events.write(book.events[:count])
-
-    def _snapshot(self, symbol: int) -> Array:
-        orders = queries.orders(self._book, symbol)
-        orders = orders.compress(orders["flags"] & ReportFlag.WAITING == 0)
-        events = np.zeros(len(orders) + 2, EVENT)
-        events["kind"], events["symbol"] = EventKind.SNAPSHOT_ORDER, symbol
-        events["sequence"] = self._book.instruments[symbol]["order_events"]
-        events["time_ns"] = time.time_ns()
-        events["kind"][[0, -1]] = EventKind.SNAPSHOT, EventKind.SNAPSHOT_END
-        events["quantity"][[0, -1]] = len(orders)
-        listed = events[1:-1]
-        listed["side"], listed["price"] = orders["side"], orders["price"]
-        listed["quantity"], listed["order_id"] = orders["shown"], orders["venue_id"]
-        return events
+            count = self._write_changed(self._book, self.changed, self._levels, all_status)
+            self.write(self._book.events[:count])

@@ -5,11 +5,12 @@ from typing import Annotated
 import numpy as np
 
 from exchange_protocol.codes import EventKind, Side
-from exchange_protocol.records import COMMAND, DEPTH_ROW, ORDER_ROW, POSITION_ROW
-from matcher.book import LADDERS, NONE, Book
+from exchange_protocol.records import COMMAND, COUNT_ROW, DEPTH_ROW, ORDER_ROW, POSITION_ROW
+from matcher.book import NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, next_level
-from matcher.queues import first_order, is_waiting, next_order
+from matcher.owners import holding_of
+from matcher.queues import is_waiting
 from ringbuf.jit import Array, Record, compiled, i64, inline
 from ringbuf.memory import lazy_array
 from ringbuf.native import clear_record
@@ -63,25 +64,30 @@ def _describe(book: Book, order: Record, row: Record) -> None:
 
 
 @compiled
-def write_orders(book: Book, symbol: int, account: int, rows: Annotated[Array, ORDER_ROW]) -> int:
-    """List one symbol's orders by ladder and priority, or all symbols' in no order."""
+def write_all_orders(book: Book, rows: Annotated[Array, ORDER_ROW]) -> int:
+    """In no order."""
     count = 0
-    if symbol == ANY:
-        for slot in range(1, book.state[0].orders_used + 1):
-            order = book.orders[slot]
-            if order.remaining and account in (ANY, i64(order.account)):
-                _describe(book, order, rows[count])
-                count += 1
-        return count
-    for which in range(LADDERS):
-        ladder = ladder_of(book, symbol, which)
-        at = first_order(book, ladder)
-        while at != NONE:
-            order = book.orders[at]
-            if account in (ANY, i64(order.account)):
-                _describe(book, order, rows[count])
-                count += 1
-            at = next_order(book, ladder, order)
+    for slot in range(1, book.state[0].orders_used + 1):
+        if book.orders[slot].remaining:
+            _describe(book, book.orders[slot], rows[count])
+            count += 1
+    return count
+
+
+@compiled
+def write_own_orders(
+    book: Book, account: int, symbol: int, skip: int, rows: Annotated[Array, ORDER_ROW]
+) -> int:
+    """By symbol and venue id, as many as fit. `skip` applies within each symbol."""
+    count = 0
+    for each in range(max(symbol, 0), len(book.instruments) if symbol == ANY else symbol + 1):
+        holding = holding_of(book, account, each)
+        slot = holding.first if skip < holding.orders else NONE
+        for _ in range(skip if slot != NONE else 0):
+            slot = book.owner_links[slot].next
+        while slot != NONE and count < len(rows):
+            _describe(book, book.orders[slot], rows[count])
+            slot, count = book.owner_links[slot].next, count + 1
     return count
 
 
@@ -99,10 +105,28 @@ def depth(book: Book, symbol: int, levels: int, time_ns: int = 0) -> Array:
     return rows[: write_depth(book, symbol, time_ns, rows)]
 
 
-def orders(book: Book, symbol: int = ANY, account: int = ANY) -> Array:
-    most = int(book.state["live"][0] if account == ANY else book.open_orders[account])
-    rows = lazy_array(ORDER_ROW, most, dense=True)
-    return rows[: write_orders(book, symbol, account, rows)] if most else rows
+def orders(book: Book) -> Array:
+    rows = lazy_array(ORDER_ROW, int(book.state["live"][0]), dense=True)
+    return rows[: write_all_orders(book, rows)]
+
+
+def own_orders(
+    book: Book, account: int, symbol: int = ANY, skip: int = 0, most: int = 2**62
+) -> Array:
+    held = (
+        book.holdings["orders"][book.holders[account, symbol]]
+        if symbol != ANY
+        else book.open_orders[account]
+    )
+    rows = np.empty(min(int(held), most), ORDER_ROW)
+    return rows[: write_own_orders(book, account, symbol, skip, rows)]
+
+
+def order_counts(book: Book, account: int) -> Array:
+    counts = book.holdings["orders"][book.holders[account]]
+    rows = np.zeros(np.count_nonzero(counts), COUNT_ROW)
+    rows["symbol"], rows["orders"] = np.flatnonzero(counts), counts[counts > 0]
+    return rows
 
 
 def order(book: Book, named: Array) -> Array:
@@ -112,8 +136,9 @@ def order(book: Book, named: Array) -> Array:
 
 
 def positions(book: Book, account: int) -> Array:
-    traded = np.flatnonzero(book.holdings[account]["volume"])
-    holdings, rows = book.holdings[account][traded], np.zeros(len(traded), POSITION_ROW)
+    slots = book.holders[account]
+    traded = np.flatnonzero(book.holdings["volume"][slots])
+    holdings, rows = book.holdings.take(slots[traded]), np.zeros(len(traded), POSITION_ROW)
     rows["symbol"], rows["quantity"] = traded, holdings["position"]
     rows["last_price"] = book.instruments["last_price"][traded]
     for name in ("volume", "cash", "cost", "maker_fees", "taker_fees"):

@@ -1,16 +1,20 @@
 """The pool of orders, and the queue of orders at each level."""
 
-from exchange_protocol.codes import ReportFlag
+from exchange_protocol.codes import ReportFlag, TimeInForce
 from matcher.book import NONE, STOPS, Book
 from matcher.index import empty_bucket
 from matcher.ladder import ladder_of, level_for, next_level, remove_level
-from ringbuf.jit import Record, i64, inline, u32
+from matcher.owners import disown, holding_of, own
+from ringbuf.jit import Record, i64, inline, outlined, u32
 from ringbuf.native import choose, unlikely
 
 
 @inline
 def new_order(book: Book, named: Record, bucket: int) -> int:
-    """Take a slot for the order that `named` names, and index it in its empty `bucket`."""
+    """Take a slot for the order that `named` names, and index it in its empty `bucket`.
+
+    Its account must have a holding in the symbol.
+    """
     state = book.state[0]
     slot = state.free_order
     if slot != NONE:
@@ -21,6 +25,7 @@ def new_order(book: Book, named: Record, bucket: int) -> int:
     state.live += 1
     book.open_orders[named.account] += 1
     book.buckets[bucket] = slot
+    own(book, holding_of(book, named.account, named.symbol), slot)
     order = book.orders[slot]
     order.client_order_id = named.client_order_id
     order.account = named.account
@@ -38,6 +43,7 @@ def retire_order(book: Book, bucket: int) -> None:
     state, slot = book.state[0], book.buckets[bucket]
     order = book.orders[slot]
     empty_bucket(book, bucket)
+    disown(book, holding_of(book, order.account, order.symbol), slot)
     order.next = state.free_order
     state.free_order = slot
     state.live -= 1
@@ -47,7 +53,7 @@ def retire_order(book: Book, bucket: int) -> None:
 @inline
 def set_remaining(book: Book, order: Record, remaining: int) -> None:
     if unlikely(book.state[0].tracks_open):
-        holding = book.holdings[order.account, order.symbol]
+        holding = holding_of(book, order.account, order.symbol)
         holding.open[order.side] += remaining - i64(order.remaining)
     order.remaining = remaining
 
@@ -60,9 +66,13 @@ def next_venue_id(book: Book, symbol: int) -> int:
 
 
 @inline
-def renumber(book: Book, order: Record) -> None:
+def renumber(book: Book, slot: int) -> None:
     """Give an order the next public id. It takes one whenever it loses its priority."""
+    order = book.orders[slot]
     order.venue_id = next_venue_id(book, order.symbol)
+    holding = holding_of(book, order.account, order.symbol)
+    disown(book, holding, slot)
+    own(book, holding, slot)
 
 
 @inline
@@ -81,6 +91,22 @@ def slice_of(order: Record) -> int:
     return u32(min(order.display, order.remaining) if order.display else order.remaining)
 
 
+@outlined
+def _count_rare(book: Book, order: Record, sign: int) -> None:
+    detail = book.details[order.level]
+    detail.hidden += sign * (i64(order.remaining) - i64(order.shown)) if order.display else 0
+    detail.day_orders += sign if order.tif == TimeInForce.DAY else 0
+
+
+@inline
+def count_at_level(book: Book, level: Record, order: Record, sign: int) -> None:
+    """Add an order to its level's totals, or with a `sign` of -1 take it away."""
+    level.orders += sign
+    level.shown += sign * order.shown
+    if unlikely(order.display != 0 or order.tif == TimeInForce.DAY):
+        _count_rare(book, order, sign)
+
+
 @inline
 def append(book: Book, level: Record, slot: int) -> None:
     order, last = book.orders[slot], level.last
@@ -90,8 +116,7 @@ def append(book: Book, level: Record, slot: int) -> None:
     book.orders[last].next = slot
     level.first = choose(last == NONE, slot, level.first)
     level.last = slot
-    level.orders += 1
-    level.shown += order.shown
+    count_at_level(book, level, order, 1)
 
 
 @inline
@@ -101,8 +126,7 @@ def unlink(book: Book, level: Record, order: Record) -> None:
     book.orders[after].previous = before
     level.first = choose(before == NONE, after, level.first)
     level.last = choose(after == NONE, before, level.last)
-    level.orders -= 1
-    level.shown -= order.shown
+    count_at_level(book, level, order, -1)
 
 
 @inline
@@ -124,11 +148,13 @@ def leave_level(book: Book, ladder: Record, order: Record) -> None:
 @inline
 def enqueue(book: Book, slot: int, price: int) -> None:
     """Put an order at the back of the queue at `price`, which for a waiting stop is its stop."""
+    book.state[0].waiting += is_waiting(book.orders[slot])
     join_level(book, home_ladder(book, book.orders[slot]), slot, price)
 
 
 @inline
 def dequeue(book: Book, order: Record) -> None:
+    book.state[0].waiting -= is_waiting(order)
     leave_level(book, home_ladder(book, order), order)
 
 
@@ -147,10 +173,6 @@ def next_order(book: Book, ladder: Record, order: Record) -> int:
 
 
 @inline
-def open_at(book: Book, level: Record) -> int:
-    """All that a level could trade, reserves included."""
-    total, slot = 0, level.first
-    while slot != NONE:
-        total += book.orders[slot].remaining
-        slot = book.orders[slot].next
-    return total
+def open_at(book: Book, level: int) -> int:
+    """All that the level in this slot could trade, reserves included."""
+    return i64(book.levels[level].shown + book.details[level].hidden)

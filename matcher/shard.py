@@ -14,18 +14,23 @@ from typing import Annotated
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, Kind
+from exchange_protocol.codes import ALL_SYMBOLS, Kind, Reason
 from exchange_protocol.records import ANSWER_PIECE, COMMAND, FRAME, LATENCY_BUCKETS, SHARD_STATS
-from exchange_protocol.settings import MEGABYTE, Settings
+from exchange_protocol.settings import Settings
 from matcher import queries
 from matcher.book import INSTRUMENT, STATE
 from matcher.engine import Engine
-from matcher.journal import Appender, Segment, latest_segment, write_segment
+from matcher.journal import Segment, current_segments
+from matcher.keeper import Keeper
+from matcher.pools import make_room
 from matcher.publisher import Changed, Publisher, mark_changed
-from matcher.snapshot import restore, take_snapshot
+from matcher.snapshot import restore
+from matcher.snapshot_file import read_snapshot
 from ringbuf import idle
+from ringbuf.background import say
 from ringbuf.idle import NOTHING, PACE, spin
 from ringbuf.jit import Array, compiled, machine_code
+from ringbuf.limits import explain
 from ringbuf.native import clock_ns
 from ringbuf.producer import Producer
 from ringbuf.ring import CONTROL, Rings, consume, peek, waiting
@@ -33,7 +38,9 @@ from ringbuf.wiring import Wiring
 
 BATCH = 4096
 REALTIME = time.CLOCK_REALTIME
-IDLE_MS = 1000
+IDLE_MS = 250
+TEND_S = 0.2
+DRAIN_S = 2.0
 
 
 @compiled
@@ -77,46 +84,55 @@ def finish_batch(
 
 class Shard:
     def __init__(
-        self, settings: Settings, wiring: Wiring, folder: Path, run: int, shard: int
+        self,
+        settings: Settings,
+        wiring: Wiring,
+        folder: Path,
+        run: int,
+        shard: int,
+        heartbeat: Array,
     ) -> None:
         self.running = True
-        self._settings = settings
-        self._folder = folder
         self._bell = wiring.matcher_bells[shard]
         self._pace, self._slices = idle.in_slices(settings.spin_ns)
         signal.set_wakeup_fd(self._bell.ring, warn_on_full_buffer=False)
         self._commands = wiring.commands.only(shard)
         self._requests = wiring.requests.only(shard)
         self._reports, self._events, self._answers = (
-            Producer(rings.only(shard), self._bell, self._pace)
+            Producer(rings.only(shard), self._bell, self._pace, heartbeat=heartbeat)
             for rings in (wiring.reports, wiring.events, wiring.answers)
         )
         self._wants_orders = wiring.wants_orders
         self._stats = wiring.stats[shard : shard + 1]
         self._stats["pid"] = os.getpid()
         self._peek, self._consume = machine_code(peek), machine_code(consume)
-        self._name = latest_segment(folder, run, shard)
-        self._recover(wiring.open_orders[shard])
+        self._has_lacked_memory = False
 
-    def _recover(self, open_orders: Array) -> None:
-        segment = Segment(self._name.path(self._folder))
-        self._open_journal(segment.head_size, segment.size)
-        self._book = restore(segment.snapshot, open_orders)
-        self._engine = Engine(self._book, self._publish, publishes=True)
+        saved, names = current_segments(folder, run, shard)
+        snapshot, segments = (
+            read_snapshot(saved),
+            {name: Segment(name.path(folder)) for name in names},
+        )
+        self._book = book = restore(snapshot)
+        wiring.open_orders[shard] = book.open_orders
+        book.open_orders, book.heartbeat = wiring.open_orders[shard], heartbeat
+        self._keeper = Keeper(
+            settings, folder, saved, segments, book, (self._reports, self._events)
+        )
+        self._engine = Engine(book, self._publish, publishes=True)
+        self._publisher = Publisher(book, self._events, settings.depth_levels)
+        self._published_before = self._reports.head - snapshot.reports
+        self._replay(list(segments.values()))
+
+    def _replay(self, segments: list[Segment]) -> None:
         self._heed_listeners()
-        self._published_before = self._reports.head - segment.reports
-        self._engine.drain(segment.commands)
+        for segment in segments:
+            for commands in segment.commands():
+                self._engine.drain(commands)
         self._book.state["trades"] = 0
         self._stats["resting"] = self._book.state["live"]
-        self._consume(self._commands, 0, max(segment.position, self._tail()))
-        self._publisher = Publisher(self._book, self._events, self._settings.depth_levels)
+        self._consume(self._commands, 0, max(segments[-1].position, self._tail()))
         self._publisher.refresh()
-
-    def _open_journal(self, head_size: int, size: int) -> None:
-        self._journal = Appender(self._name.path(self._folder), size, self._settings.fsync)
-        # A large book is saved less often, which keeps saving a small share of the work.
-        batches = max(self._settings.journal.segment_mb * MEGABYTE, 2 * head_size)
-        self._segment_end = head_size + batches
 
     def _heed_listeners(self) -> None:
         """The flag is raised before a snapshot is asked for, so order events follow on from it."""
@@ -129,73 +145,96 @@ class Shard:
         repeats = min(self._published_before, len(reports))
         self._published_before -= repeats
         self._reports.write(reports[repeats:])
-        self._events.write(events)
+        self._publisher.write(events)
 
     def run(self, ready: Callable[[], object]) -> None:
         book, commands, requests = self._book, self._commands, self._requests.controls
-        slots, pace = commands.slots[0], self._pace
-        frames = slots.view(np.uint8).data
-        context = self._publisher.changed, book.instruments, book.state, self._stats
-        wait = machine_code(next_batch)
-        finish = machine_code(finish_batch)
-        empty_turns = 0
+        slots, pace, keeper, publisher = (
+            commands.slots[0],
+            self._pace,
+            self._keeper,
+            self._publisher,
+        )
+        frames, beats, grows = (
+            slots.view(np.uint8).data,
+            book.heartbeat.data,
+            book.state["grows"][0],
+        )
+        context = publisher.changed, book.instruments, book.state, self._stats
+        wait, finish = machine_code(next_batch), machine_code(finish_batch)
+        empty_turns, tend_at = 0, 0.0
         ready()
         while self.running:
+            beats[0] += 1
             tail, start, count, requested = wait(commands, requests, pace)
             if count > 0:
-                self._journal.append(frames[start * FRAME : (start + count) * FRAME], tail + count)
                 batch = slots[start : start + count]
+                if grows:
+                    self._make_room(batch)
+                keeper.journal.append(frames[start * FRAME : (start + count) * FRAME], tail + count)
                 self._reports.write(book.reports[: self._engine.run(batch)])
-                self._events.write(book.events[: self._engine.events_left()])
+                publisher.write(book.events[: self._engine.events_left()])
                 finish(commands, batch, *context)
-                if self._journal.size > self._segment_end:
-                    self._start_segment()
             elif count:
                 self._answer(slots[start : start + 1])
                 self._consume(commands, 0, tail + 1)
             if requested:
-                self._serve_feed()
-            holds_depth = self._publisher.publish_if_due(count)
+                self._serve_feed(is_idle=not count)
+            holds_depth = publisher.publish_if_due(count)
+            if keeper.journal.size > keeper.segment_end or time.monotonic() > tend_at:
+                tend_at = time.monotonic() + TEND_S
+                self._heed_listeners()
+                keeper.tend(self._tail(), may_save=not publisher.is_listing)
             empty_turns = 0 if count or requested else empty_turns + 1
             if empty_turns >= self._slices:
                 bell, timeout_ms = self._bell.listen, 1 if holds_depth else IDLE_MS
                 idle.sleep(commands.controls, requests, bell, bell, timeout_ms, idle.SCRATCH)
-        self._publisher.refresh()
-        self._journal.close(self._tail())
+        publisher.close()
+        self._events.wait_until_consumed(DRAIN_S)
+        keeper.close(self._tail())
 
-    def _start_segment(self) -> None:
-        # Once the old segment is gone, nothing could produce its reports and trades again.
-        self._reports.wait_until_consumed()
-        self._events.wait_until_consumed()
-        self._heed_listeners()
-        self._journal.close(self._tail())
-        self._name = self._name._replace(number=self._name.number + 1)
-        path, sync = self._name.path(self._folder), self._settings.fsync
-        size = write_segment(
-            path, take_snapshot(self._book), self._reports.head, self._tail(), sync
-        )
-        self._open_journal(size, size)
+    def _make_room(self, batch: Array) -> None:
+        """What might not fit is refused before it is journaled, so that a replay does the same."""
+        try:
+            make_room(self._book, len(batch))
+        except OSError as error:
+            may_add = ~np.isin(batch["kind"], (Kind.CANCEL, Kind.MASS_CANCEL, Kind.RESET))
+            batch["refusal"][may_add & (batch["refusal"] == 0)] = Reason.BOOK_FULL
+            if not self._has_lacked_memory:
+                self._has_lacked_memory = True
+                say(f"a matcher's book cannot grow, and refuses orders ({explain(error)})")
 
-    def _serve_feed(self) -> None:
+    def _serve_feed(self, is_idle: bool) -> None:
+        """A request stays in its ring until it is done, for a successor to do it again."""
         tail, start, _ = self._peek(self._requests, 0)
         request = self._requests.slots[0, start]
         self._heed_listeners()
-        self._publisher.serve(int(request["kind"]), int(request["symbol"]), int(request["ticket"]))
-        self._consume(self._requests, 0, tail + 1)
+        if self._publisher.serve(
+            int(request["kind"]), int(request["symbol"]), int(request["ticket"])
+        ):
+            self._consume(self._requests, 0, tail + 1)
+        elif is_idle:  # leave the core to the lister
+            bell, controls = self._bell.listen, self._commands.controls
+            idle.sleep(controls, controls[:0], bell, bell, 1, idle.SCRATCH)
 
     def _rows(self, query: Array) -> Array:
         kind, symbol, account = (int(query[name][0]) for name in ("kind", "symbol", "account"))
+        book, quantity = self._book, int(query["quantity"][0])
         if query["refusal"][0] or kind == Kind.SYNC:
             return query[:0]
         if kind == Kind.ORDERS:
-            return queries.orders(
-                self._book, queries.ANY if symbol == ALL_SYMBOLS else symbol, account
+            return queries.own_orders(
+                book, account, queries.ANY if symbol == ALL_SYMBOLS else symbol
             )
+        if kind == Kind.ORDER_PAGE:
+            return queries.own_orders(book, account, symbol, int(query["display"][0]), quantity)
+        if kind == Kind.ORDER_COUNTS:
+            return queries.order_counts(book, account)
         if kind == Kind.ORDER:
-            return queries.order(self._book, query)
+            return queries.order(book, query)
         if kind == Kind.DEPTH:
-            return queries.depth(self._book, symbol, int(query["quantity"][0]), time.time_ns())
-        return queries.positions(self._book, account)
+            return queries.depth(book, symbol, quantity, int(book.state["time_ns"][0]))
+        return queries.positions(book, account)
 
     def _answer(self, query: Array) -> None:
         """Answer in pieces that fit the ring whole, so that a crash cannot leave half of one."""

@@ -51,7 +51,7 @@ def trigger_stops(book: Book, command: Record, symbol: int) -> None:
         order = book.orders[slot]
         dequeue(book, order)
         order.flags ^= ReportFlag.WAITING
-        renumber(book, order)
+        renumber(book, slot)
         report_order(book, command, order, ReportKind.TRIGGERED, i64(order.remaining))
         low, high = band(instrument)
         if order.flags & ReportFlag.MARKET or low <= order.price <= high:

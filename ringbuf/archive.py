@@ -3,31 +3,37 @@
 A consumer copies records from its rings to here, and keeps for each source a mark of how far it
 has got. A log's head and the mark must move together. So an append first notes their old values,
 and whoever opens the file next undoes an append that a crash left unfinished.
+
+A log starts small, and moves to a larger place at the end of the file as it fills, up to the
+retention. Disk is taken before it is mapped, so a log that cannot grow merely keeps less.
 """
 
 import mmap
 import os
-import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_64
 
-from ringbuf.jit import Array, i64, inline
+from ringbuf.jit import Array, Record, i64, inline
 from ringbuf.native import store_release
 from ringbuf.ring import copy_wrapping
 from ringbuf.signatures import ANY_RECORD
 
 MAGIC = b"XCHGARCH"
-VERSION = 1
-
+VERSION = 2
+SMALLEST_LOG, GROWTH = 64, 4
 _SHAPE = ["version", "retention", "sources", "most_logs"]
 _UNDO = ["appending", "undo_log", "undo_head", "undo_source", "undo_mark"]
 HEADER = np.dtype([("magic", "S8"), *((name, "<i8") for name in _SHAPE + _UNDO)], align=True)
-# `head` counts the records ever appended, of which those before `oldest` are not held.
-# `sent` and `flags` are for the log's user.
-LOG = np.dtype([(name, "<i8") for name in ("head", "oldest", "sent", "flags")], align=True)
+# `head` counts the records ever appended, of which those before `oldest` are not held. `sent` is
+# for the log's user. `place` is its first record's index times 64, plus the log2 of its size: one
+# word, so that it moves in one step. It may grow to `most`.
+LOG = np.dtype([(name, "<i8") for name in ("head", "oldest", "sent", "place", "most")], align=True)
+# In version 1 each log had the whole retention, at a fixed place.
+_LOG_1 = np.dtype([(name, "<i8") for name in ("head", "oldest", "sent", "flags")])
 MARK = np.dtype([("mark", "<i8")], align=True)
 _ALIGNMENT = 4096
 
@@ -36,107 +42,177 @@ class Archive(NamedTuple):
     header: Annotated[Array, HEADER]
     marks: Annotated[Array, MARK]  # by source
     logs: Annotated[Array, LOG]
-    records: Annotated[Array, ANY_RECORD, 2]  # by log, then by position modulo the retention
+    records: Annotated[Array, ANY_RECORD]
+
+
+@inline
+def size_of(log: Record) -> int:
+    return i64(1 << (log.place & 63))
+
+
+@inline
+def must_grow(log: Record) -> bool:
+    """Whether one more record would push out another, when it need not."""
+    return bool(log.head - log.oldest == size_of(log) < log.most)
 
 
 @inline
 def append(archive: Archive, log: int, records: Array, source: int, mark: int) -> None:
+    """At most as many records as the log's size."""
     header, entry = archive.header[0], archive.logs[log]
-    head, wrap = entry.head, archive.records.shape[1] - 1
+    head, size = entry.head, size_of(entry)
     header.undo_log, header.undo_head = log, head
     header.undo_source, header.undo_mark = source, archive.marks[source].mark
     store_release(header, "appending", 1)
-    store_release(entry, "oldest", max(entry.oldest, head + len(records) - wrap - 1))
-    copy_wrapping(archive.records[log], head, records)
+    store_release(entry, "oldest", max(entry.oldest, head + len(records) - size))
+    copy_wrapping(archive.records[entry.place >> 6 :][:size], head, records)
     store_release(entry, "head", head + len(records))
     store_release(archive.marks[source], "mark", i64(mark))
     store_release(header, "appending", 0)
 
 
-def _records_start(sources: int, most_logs: int) -> int:
-    tables = HEADER.itemsize + sources * MARK.itemsize + most_logs * LOG.itemsize
+def _records_start(sources: int, logs: int, log: np.dtype[Any] = LOG) -> int:
+    tables = HEADER.itemsize + sources * MARK.itemsize + logs * log.itemsize
     return tables + -tables % _ALIGNMENT
 
 
-def create_archive(path: Path, retention: int, sources: int, most_logs: int) -> None:
-    header = np.zeros(1, HEADER)
-    header[0] = MAGIC, VERSION, retention, sources, most_logs, 0, 0, 0, 0, 0
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(header.tobytes().ljust(_records_start(sources, most_logs), b"\0"))
+def _undo(header: Record, marks: Array, logs: Array) -> None:
+    if header["appending"]:
+        logs["head"][header["undo_log"]] = header["undo_head"]
+        marks["mark"][header["undo_source"]] = header["undo_mark"]
+        header["appending"] = 0
 
 
-def open_archive(path: Path, record: np.dtype[Any], logs: int) -> Archive:
-    """Map the first `logs` logs, making room for them. Raises ValueError if the file is unsound."""
-    with path.open("r+b") as file:
-        first = np.frombuffer(file.read(HEADER.itemsize), HEADER, 1)[0]
-        version, retention, sources, most_logs = (int(first[name]) for name in _SHAPE)
-        start, size = _records_start(sources, most_logs), os.fstat(file.fileno()).st_size
-        is_shaped = 0 < retention <= 2**26 and not retention & (retention - 1) and sources > 0
-        if (first["magic"], version) != (MAGIC, VERSION) or not is_shaped or logs > most_logs:
-            raise ValueError(f"{path} is not an archive of version {VERSION}")
-        if size < start:
-            raise ValueError(f"{path} is cut short")
-        needed = start + logs * retention * record.itemsize
-        if size < needed:
-            os.ftruncate(file.fileno(), needed)  # sparse: a log takes disk only as it fills
-        mapping = mmap.mmap(file.fileno(), needed)
-    marks = np.ndarray(sources, MARK, mapping, HEADER.itemsize)
-    archive = Archive(
-        header=np.ndarray(1, HEADER, mapping),
-        marks=marks,
-        logs=np.ndarray(most_logs, LOG, mapping, HEADER.itemsize + marks.nbytes),
-        records=np.ndarray((logs, retention), record, mapping, start),
-    )
-    if first["appending"]:
-        if not (0 <= first["undo_log"] < most_logs and 0 <= first["undo_source"] < sources):
-            raise ValueError(f"{path} has a broken header")
-        archive.logs["head"][first["undo_log"]] = first["undo_head"]
-        archive.marks["mark"][first["undo_source"]] = first["undo_mark"]
-        archive.header["appending"] = 0
-    held = archive.logs["head"] - archive.logs["oldest"]
-    if ((held < 0) | (held > retention) | (archive.logs["oldest"] < 0)).any():
-        raise ValueError(f"{path} has a broken log")
-    return archive
+def spans(place: int, start: int, end: int) -> list[tuple[int, int]]:
+    """Where a log has its positions from `start` to `end`: two runs of record indices."""
+    base, size = place >> 6, 1 << (place & 63)
+    first = min(end - start, size - start % size)
+    return [(base + start % size, base + start % size + first), (base, base + end - start - first)]
 
 
-def reserve(path: Path, archive: Archive, log: int, start: int, count: int) -> None:
-    """Take the disk for `count` records from position `start`. Raises OSError if it is full,
-    where writing to the mapping would end the process with SIGBUS."""
-    if sys.platform != "linux" or not count:
-        return
-    records = archive.records[log]
-    first = records[start % len(records) :][:count]
-    with path.open("r+b") as file:
-        for piece in (first, records[: count - len(first)]):
-            if len(piece):
-                offset = piece.ctypes.data - archive.header.ctypes.data
-                os.posix_fallocate(file.fileno(), offset, piece.nbytes)
+class ArchiveFile:
+    """Makes a new archive. Its descriptor serves forked processes even if the file is deleted."""
+
+    def __init__(
+        self, path: Path, record: np.dtype[Any], retention: int, sources: int, logs: int
+    ) -> None:
+        self._file = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600)
+        self._record, self._retention, self._shape = record, retention, (sources, logs)
+        self._start = _records_start(sources, logs)
+        self._extend(0, self._start)
+        os.write(
+            self._file,
+            np.array((MAGIC, VERSION, retention, sources, logs, *[0] * 5), HEADER).tobytes(),
+        )
+        self.map()
+
+    def close(self) -> None:
+        os.close(self._file)
+
+    def map(self) -> None:
+        """Each process that takes the archive over calls this first."""
+        mapping, (sources, logs) = mmap.mmap(self._file, 0), self._shape
+        marks = np.ndarray(sources, MARK, mapping, HEADER.itemsize)
+        count = (len(mapping) - self._start) // self._record.itemsize
+        self.archive = Archive(
+            header=np.ndarray(1, HEADER, mapping),
+            marks=marks,
+            logs=np.ndarray(logs, LOG, mapping, HEADER.itemsize + marks.nbytes),
+            records=np.ndarray(count, self._record, mapping, self._start),
+        )
+        _undo(self.archive.header[0], marks, self.archive.logs)
+
+    def held(self, log: int, start: int = 0) -> list[Array]:
+        """What a log holds from position `start` on, in two pieces."""
+        head, oldest, _, place, _ = self.archive.logs[log].item()
+        return [self.archive.records[a:b] for a, b in spans(place, max(start, oldest), head)]
+
+    def make_room(self, log: int, count: int = 0) -> None:
+        """For `count` more records, within the retention. Raises OSError, then tries no more."""
+        head, oldest, _, place, most = self.archive.logs[log].item()
+        size = before = 1 << (place & 63) if place else 0
+        while size < min(max(head - oldest + count, 1), most if place else self._retention):
+            size = min(size * GROWTH or SMALLEST_LOG, self._retention)
+        if size == before:
+            return
+        base, width = len(self.archive.records), self._record.itemsize
+        try:
+            self._extend(self._start + base * width, size * width)
+            self.map()
+        except OSError:
+            os.ftruncate(self._file, self._start + base * width)
+            self.archive.logs["most"][log] = before
+            raise
+        moved, position = base << 6 | size.bit_length() - 1, oldest
+        for piece in self.held(log) if place else ():
+            self._put(moved, position, piece)
+            position += len(piece)
+        self.archive.logs["most"][log], self.archive.logs["place"][log] = self._retention, moved
+
+    def copy_from(self, old: "StoredArchive") -> None:
+        """Take over another archive's marks and logs, as far as they fit the retention."""
+        shared = min(len(old.marks), len(self.archive.marks))
+        self.archive.marks[:shared] = old.marks[:shared]
+        for log in np.flatnonzero(old.logs["head"][: len(self.archive.logs)]).tolist():
+            head, oldest, sent = old.logs[["head", "oldest", "sent"]][log].item()
+            position = oldest = max(oldest, head - self._retention)
+            self.make_room(log, head - oldest)
+            for piece in old.held(log, oldest):
+                self._put(int(self.archive.logs["place"][log]), position, piece)
+                position += len(piece)
+            self.archive.logs[["head", "oldest", "sent"]][log] = head, oldest, sent
+
+    def _put(self, place: int, position: int, records: Array) -> None:
+        for start, end in spans(place, position, position + len(records)):
+            self.archive.records[start:end].view("u1")[:] = records[: end - start].view("u1")
+            records = records[end - start :]
+
+    def _extend(self, start: int, size: int) -> None:
+        if hasattr(os, "posix_fallocate"):  # or else a full disk shows at first touch, as SIGBUS
+            os.posix_fallocate(self._file, start, size)
+        else:
+            os.ftruncate(self._file, start + size)
 
 
-def held_records(archive: Archive, log: int, start: int = 0) -> list[Array]:
-    """What a log holds from position `start` on, in at most two pieces."""
-    records, head = archive.records[log], int(archive.logs["head"][log])
-    start = max(start, int(archive.logs["oldest"][log]))
-    first = records[start % len(records) :][: head - start]
-    return [first, records[: head - start - len(first)]]
+class StoredArchive:
+    """An archive of any version, read a log at a time. Raises ValueError if it is unsound."""
 
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        (header,) = np.fromfile(path, HEADER, 1)
+        version, retention, sources, most_logs = (int(header[name]) for name in _SHAPE)
+        is_shaped = 0 < retention <= 2**26 and 0 < sources < 2**16 and 0 < most_logs < 2**16
+        if header["magic"] != MAGIC or version not in (1, VERSION) or not is_shaped:
+            raise ValueError(f"{path} is not an archive")
+        log = LOG if version == VERSION else _LOG_1
+        self._start = _records_start(sources, most_logs, log)
+        self.marks = np.fromfile(path, MARK, sources, offset=HEADER.itemsize)
+        self.logs = np.fromfile(path, log, most_logs, offset=HEADER.itemsize + self.marks.nbytes)
+        try:
+            _undo(header, self.marks, self.logs)
+        except IndexError:
+            raise ValueError(f"{path} has a broken header") from None
+        fixed = np.arange(most_logs) * retention << 6 | retention.bit_length() - 1
+        self._places = self.logs["place"] if version == VERSION else fixed
+        held, sizes = self.logs["head"] - self.logs["oldest"], 1 << (self._places & 31)
+        ends = self._start + ((self._places >> 6) + sizes) * ANY_RECORD.itemsize
+        is_cut = (held > 0) & ((self._places <= 0) | (ends > path.stat().st_size))
+        if (
+            len(self.logs) < most_logs
+            or (is_cut | (held < 0) | (held > sizes) | (self.logs["oldest"] < 0)).any()
+        ):
+            raise ValueError(f"{path} has a broken log")
 
-def checksum(archive: Archive) -> str:
-    digest = xxh3_64(archive.marks.tobytes() + archive.logs.tobytes())
-    for log in range(len(archive.records)):
-        for piece in held_records(archive, log):
-            digest.update(piece.view(np.uint8).data)
-    return digest.hexdigest()
+    def held(self, log: int, start: int = 0) -> Iterator[Array]:
+        head, oldest = self.logs[["head", "oldest"]][log].item()
+        for first, end in spans(int(self._places[log]), max(start, oldest), head):
+            if end > first:
+                offset = self._start + first * ANY_RECORD.itemsize
+                yield np.fromfile(self._path, ANY_RECORD, end - first, offset=offset)
 
-
-def copy_archive(old: Archive, new: Archive) -> None:
-    """Carry an archive over to an empty one of another shape, keeping as much as fits."""
-    retention = new.records.shape[1]
-    shared = min(len(old.marks), len(new.marks))
-    new.marks[:shared] = old.marks[:shared]
-    for log in range(len(old.records)):
-        new.logs[log] = old.logs[log]
-        head = old.logs["head"][log]
-        oldest = new.logs["oldest"][log] = max(old.logs["oldest"][log], head - retention)
-        positions = np.arange(oldest, head)
-        new.records[log, positions % retention] = old.records[log].take(positions, mode="wrap")
+    def checksum(self) -> str:
+        digest = xxh3_64(self.marks.tobytes() + self.logs.tobytes())
+        for log in np.flatnonzero(self.logs["head"]).tolist():
+            for piece in self.held(log):
+                digest.update(piece.view(np.uint8).data)
+        return digest.hexdigest()

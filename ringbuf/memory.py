@@ -4,6 +4,7 @@ import contextlib
 import math
 import mmap
 import os
+import resource
 import secrets
 import sys
 from multiprocessing import resource_tracker, shared_memory
@@ -11,6 +12,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from ringbuf.limits import limit_behind
 
 _NO_RESERVE = 0x4000 if sys.platform == "linux" else 0  # `mmap` names it from Python 3.13
 _HUGE_PAGE = 2 * 2**20
@@ -28,11 +31,13 @@ def shared_array(dtype: DTypeLike, *shape: int) -> NDArray[Any]:
     """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     try:
-        mapping = _map_unnamed_segment(size)
+        largest_file = resource.getrlimit(resource.RLIMIT_FSIZE)[0]  # which a segment counts as
+        mapping = mmap.mmap(-1, size) if 0 <= largest_file < size else _map_unnamed_segment(size)
     except OSError as error:
+        mend = "enlarge /dev/shm (docker run --shm-size), or use smaller rings or fewer shards"
         raise SharedMemoryError(
             f"cannot reserve {size / 2**20:.1f} MB of shared memory ({error.strerror}): "
-            "enlarge /dev/shm (docker run --shm-size), or use smaller rings or fewer shards"
+            f"{limit_behind(error) or mend}"
         ) from error
     return np.ndarray(shape, dtype, mapping)
 

@@ -1,18 +1,30 @@
 """Writing to a ring from Python, waiting for room when it is full."""
 
+import time
+
+import numpy as np
+
 from ringbuf.idle import SCRATCH, wait_for_room
 from ringbuf.jit import Array, machine_code
 from ringbuf.ring import Bell, Rings, write
 
-WAIT_MS = 1000
+WAIT_MS = 250
 
 
 class Producer:
     """The writing end of row 0 of `rings`. It takes contiguous arrays of 64-byte records."""
 
-    def __init__(self, rings: Rings, bell: Bell, pace: Array, wait_ms: int = WAIT_MS) -> None:
+    def __init__(
+        self,
+        rings: Rings,
+        bell: Bell,
+        pace: Array,
+        wait_ms: int = WAIT_MS,
+        heartbeat: Array | None = None,
+    ) -> None:
         self.capacity: int = rings.slots.shape[1]
         self._rings = rings
+        self._heartbeat = np.zeros(1, np.int64) if heartbeat is None else heartbeat
         self._patience = bell.listen, pace, wait_ms, SCRATCH
         self._wait_for_room = machine_code(wait_for_room)
         self._write = machine_code(write)
@@ -20,6 +32,13 @@ class Producer:
     @property
     def head(self) -> int:
         return int(self._rings.controls["head"][0])
+
+    @property
+    def room(self) -> int:
+        return self.capacity - self.head + int(self._rings.controls["tail"][0])
+
+    def has_delivered(self, position: int) -> bool:
+        return bool(self._rings.controls["tail"][0] >= position)
 
     def write(self, records: Array) -> None:
         written = self._write(self._rings, 0, records)
@@ -32,9 +51,12 @@ class Producer:
         self._wait_for(len(records))
         self._write(self._rings, 0, records)
 
-    def wait_until_consumed(self) -> None:
-        self._wait_for(self.capacity)
+    def wait_until_consumed(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while self.room < self.capacity and time.monotonic() < deadline:
+            self._wait_for_room(self._rings, 0, self.capacity, *self._patience)
 
     def _wait_for(self, slots: int) -> None:
+        self._heartbeat[0] += 1
         while not self._wait_for_room(self._rings, 0, slots, *self._patience):
-            pass
+            self._heartbeat[0] += 1  # it is the consumer that is stuck, if anyone

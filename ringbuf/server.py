@@ -49,11 +49,13 @@ class Server(abc.ABC, Generic[SomePeer]):
         controls: tuple[Array, Array],
         spin_ns: int,
         login_seconds: float,
+        heartbeat: Array,
     ) -> None:
         self.running = True
         self.peers: set[SomePeer] = set()
         self.deadlines: dict[SomePeer, float] = {}  # to log in, or to finish closing
         self.pace, self.slices = idle.in_slices(spin_ns)
+        self._beats = heartbeat.data
         self._empty_turns = 0
         self._listener = listener
         self._bell = bell
@@ -261,6 +263,7 @@ class Server(abc.ABC, Generic[SomePeer]):
     def _run_timers(self) -> None:
         now = time.monotonic()
         self._timers_due = now + PERIOD_S
+        self._beats[0] += 1
         self._set_accepting(self.running)
         for peer in [peer for peer, deadline in self.deadlines.items() if deadline < now]:
             (self.drop if peer.closing else self.expire)(peer)

@@ -1,4 +1,4 @@
-"""Kills processes under load, then holds all that was seen against the model run over the journal.
+"""Kills and pauses processes under load, then holds all that was seen against the model.
 
 python -m tests.crash --rounds 200
 """
@@ -71,6 +71,14 @@ def listen(feed, seen, builders, stop):
         if event := feed.poll(0.05):
             builders[event.symbol].apply(event)
             seen[event.type, event.symbol].append(event)
+            if event.type in ("trade", "depth"):
+                seen["time", event.symbol].append(event.time_ns)
+
+
+def signal_each(processes, number):
+    for pid in processes:
+        with contextlib.suppress(ProcessLookupError):  # killed a moment ago already
+            os.kill(pid, number)
 
 
 def run_round(seed, folder):
@@ -115,13 +123,18 @@ def run_round(seed, folder):
             time.sleep(dice.random() * 0.005)  # not a wait: it moves the moment of the kill
             children = {name: pid for name, pid in pids(venue).items() if name != "bridges"}
             kills.append(victim := dice.choice([*children, "gateway", "everything"]))
+            paused = dice.sample([venue.pid, *children.values()], dice.choice([0, 1, 1, 3]))
+            kills += ["paused"] * len(paused)
+            signal_each(paused, signal.SIGSTOP)
+            time.sleep(dice.random() * 0.05 * bool(paused))  # nor this: rings fill meanwhile
             if victim == "everything":
                 kill_everything(venue)
                 settings["shards"] = dice.choice([1, 2, 3])
                 venue = stack.enter_context(Venue(SYMBOLS, **settings))
             else:
-                with contextlib.suppress(ProcessLookupError):  # killed a moment ago already
-                    os.kill(children[victim], signal.SIGKILL)
+                signal_each([children[victim]], signal.SIGKILL)
+                time.sleep(dice.random() * 0.05 * bool(paused))
+                signal_each(paused, signal.SIGCONT)
         advance(500)
         stop_trading.set()
         sent = [each.result() for each in trading]
@@ -166,6 +179,7 @@ def run_round(seed, folder):
             for t in seen["trade", symbol]
         ]
         assert trades == expected_trades[symbol], "the trades differ"
+        assert seen["time", symbol] == sorted(seen["time", symbol]), "time went back"
         in_ticks = [
             [(instrument.to_ticks(p), q, n) for p, q, n in side]
             for side in (books[symbol].bids, books[symbol].asks)
@@ -182,7 +196,7 @@ def without_sequence(report):
 def run_model(folder, directory):
     names, journal = read_names(folder), folder / "journal"
     commands = np.concatenate(
-        [Segment(name.path(journal)).commands for name in list_segments(journal)]
+        [each for name in list_segments(journal) for each in Segment(name.path(journal)).commands()]
     )
     model, reports, trades = (
         Model(symbols=len(SYMBOLS)),

@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from exchange_protocol.codes import (
     ALL_SYMBOLS,
     MAX_PRICE,
+    MAX_REFILLS,
     MAX_SLICES,
     EventKind,
     Flag,
@@ -45,7 +46,7 @@ class Model(Matching):
         listings = instruments or [Listing()] * symbols
         self.markets = [Market(number, each) for number, each in enumerate(listings)]
         self.capacity = capacity
-        self.most_accounts = 4096
+        self.most_accounts, self.most_refills = 4096, MAX_REFILLS
 
     def depth(self, symbol):
         """Bids and asks, best first, each level as (price, shown quantity, orders)."""
@@ -68,7 +69,7 @@ class Model(Matching):
         if not isinstance(command, dict):
             command = dict(zip(command.dtype.names, command.item(), strict=True))
         self.command = c = SimpleNamespace(**{**dict.fromkeys(COMMAND_FIELDS, 0), **command})
-        self.reports, self.events, self.printed = [], [], []
+        self.reports, self.events, self.printed, self.refills = [], [], [], 0
         own = Report(0, 0, 0, ReportFlag.OWN, c.account, c.symbol, 0, 0, c.client_order_id, 0, 0,
                      c.request, c.time_ns, 0)  # fmt: skip
         try:

@@ -79,7 +79,7 @@ class Matching:
             self.seen["an exact fill"] += order.remaining == other.remaining == other.shown
             size = min(order.remaining, other.shown)
             trade_id = self._print(market, order.side, other.price, size)
-            self._fill_resting(market, other, other.price, size, trade_id)
+            self._fill_resting(market, other, other.price, size, trade_id, order.remaining - size)
             self._fill(order, other.price, size, trade_id, maker=False)
             self.seen["an emptied best level"] += bool(queue) and queue[0].price != other.price
 
@@ -104,15 +104,20 @@ class Matching:
         else:
             held.taker_fees += price * size * terms.taker_fee_ppm
 
-    def _fill_resting(self, market, order, price, size, trade_id):
+    def _fill_resting(self, market, order, price, size, trade_id, wanted):
         self._fill(order, price, size, trade_id, maker=True)
         self._publish(market, EventKind.EXECUTE, order, size, trade_id)
         order.shown -= size
-        if not order.shown:
-            market.queues[order.side].pop(0)
-            if order.remaining:
-                order.venue_id = market.next_id()
-                self._queue(market, order)
+        if order.shown:
+            return
+        if order.remaining:
+            order.venue_id, self.refills = market.next_id(), self.refills + 1
+        if order.remaining and wanted and self.refills > self.most_refills:
+            self.seen["an iceberg past the limit of refills"] += 1
+            order.shown = min(order.remaining, wanted)
+            self._publish(market, EventKind.ADD, order, order.shown)
+        elif market.queues[order.side].pop(0).remaining:
+            self._queue(market, order)
 
     def _trigger_stops(self, market, cause):
         first = market.last_price
@@ -157,7 +162,7 @@ class Matching:
             size = min(left, *(order.shown for order in pair))
             trade_id = self._print(market, NO_SIDE, price, size)
             for order in pair:
-                self._fill_resting(market, order, price, size, trade_id)
+                self._fill_resting(market, order, price, size, trade_id, left - size)
             left -= size
         if volume:
             market.order_events += 1

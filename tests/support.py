@@ -102,3 +102,13 @@ def orders(count, first_id=1, **fields):
     for name, value in fields.items():
         batch[name] = value
     return batch
+
+
+@contextlib.contextmanager
+def frozen(pid):
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGCONT)

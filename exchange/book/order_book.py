@@ -44,8 +44,8 @@ from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.settings import build_directory
 from matcher import engine, queries
-from matcher.book import create_book
 from matcher.engine import Engine
+from matcher.pools import create_book
 from matcher.tables import account_tables, instrument_table
 from ringbuf import jit
 
@@ -253,8 +253,10 @@ class OrderBook:
     def open_orders(self, account: str | None = None) -> list[Order]:
         """One account's live orders, or everyone's, oldest priority first."""
         with self._lock:
-            number = queries.ANY if account is None else self._number(account)
-            rows = np.sort(queries.orders(self._book, account=number), order="venue_id")
+            if account is None:
+                rows = np.sort(queries.orders(self._book), order="venue_id")
+            else:
+                rows = queries.own_orders(self._book, self._number(account))
             return self._tracker.decode_orders(rows.tobytes(), self._name, follow=False)
 
     def depth(self, levels: int = 10) -> Depth:

@@ -15,5 +15,6 @@ class Context:
     folder: Path  # the data folder
     http: socket.socket  # listening
     fix: socket.socket
+    stuck: Callable[[], list[str]] = list  # the processes that have made no progress of late
     # Each bridge adds how it forgets the past, which is done once the books have been reset.
     on_reset: list[Callable[[], Awaitable[None]]] = field(default_factory=list)

@@ -10,6 +10,9 @@ from exchange.bridges.context import Context
 from exchange.bridges.fix.acceptor import serve_fix
 from exchange.bridges.web.server import serve_http
 from exchange.client.nats import require_extra
+from exchange_protocol.records import Records
+
+BEAT_S = 0.25
 
 # Each bridge is serving once it has been entered, and closes its connections on the way out.
 Bridge = Callable[[Context], contextlib.AbstractAsyncContextManager[object]]
@@ -26,15 +29,21 @@ def _bridges(context: Context) -> list[Bridge]:
 
 
 class Bridges:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, heartbeat: Records) -> None:
         self.running = True
+        self._heartbeat = heartbeat
         self._context = context
 
     def run(self, ready: Callable[[], None]) -> None:
         os.nice(5)  # on a busy machine, native orders come first
         asyncio.run(self._serve(ready))
 
+    def _beat(self) -> None:
+        self._heartbeat[0] += 1
+        asyncio.get_running_loop().call_later(BEAT_S, self._beat)
+
     async def _serve(self, ready: Callable[[], None]) -> None:
+        self._beat()
         stop = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
         async with contextlib.AsyncExitStack() as opened:

@@ -73,7 +73,7 @@ class FeedSession:
 
     def connect(self) -> None:
         self.disconnect()
-        self.outgoing += Login().encode()
+        self.outgoing += Login(epoch=self.epoch).encode()
 
     def disconnect(self) -> None:
         self.outgoing.clear()
@@ -98,10 +98,10 @@ class FeedSession:
         self.levels = levels = self._levels or welcome.depth_levels
         if levels > welcome.depth_levels:
             raise BadInput(f"the feed has {welcome.depth_levels} levels: raise its `depth_levels`")
-        if self.epoch not in (0, welcome.epoch):
+        if welcome.replaces(self.epoch):
             self.events.extend(events.Gap(*lost, 0, None) for lost in self.next_trade.items())
             self.next_trade.clear()
-        self.epoch, self.shutdown_notice = welcome.epoch, None
+        self.epoch, self.shutdown_notice = welcome.origin, None
         named = self.directory.by_symbol if self._symbols is None else self._symbols
         wanted = [self.directory.find(symbol) for symbol in named]
         for each in wanted:

@@ -5,6 +5,7 @@ decodes them. So reports stay raw until one is passed on, and only those that be
 own calls are looked at one by one.
 """
 
+import asyncio
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from exchange.client.async_connection import AsyncConnection
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.calls import OrderCommand
 from exchange.client.connector import Connector
-from exchange.client.results import Report
+from exchange.client.results import Order, Report
 from exchange.client.tracker import DONE, KIND, OrderTracker, RawReport, decode_report
 from exchange.client.trading import TradingSession
 from exchange_protocol.codes import Action, Kind
@@ -121,3 +122,22 @@ class RelayClient(AsyncClient):
         await self._wait(self._session.control(Action.CLEAR, int))
         await self._wait(self._session.bulk(Kind.RESET, None))
         await self._wait(self._session.control(Action.CLEAR, int))
+
+    async def page_of_orders(
+        self, symbol: str | None, skip: int, most: int
+    ) -> tuple[list[Order], int]:
+        """Some of `open_orders`, and how many there are in all. The rest cost nothing."""
+        directory = self._session.tracker.directory
+        counts = await self._wait(self._session.order_counts(symbol))
+        if symbol is not None:
+            number = directory.find(symbol).number
+            counts = {number: counts.get(number, 0)}
+        pages = []
+        for number, count in counts.items():
+            if taken := max(0, min(count - skip, most)):
+                pages.append(
+                    self._session.order_page(directory.by_number[number].symbol, skip, taken)
+                )
+            skip, most = max(0, skip - count), most - taken
+        found = await asyncio.gather(*map(self._wait, pages))
+        return [order for page in found for order in page], sum(counts.values())

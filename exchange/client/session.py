@@ -197,7 +197,7 @@ class Session:
 
     def read_welcome(self, welcome: Notice) -> None:
         directory = Directory.decode(welcome.payload)
-        replaced = self.epoch not in (0, welcome.epoch)
+        replaced = welcome.replaces(self.epoch)
         if replaced:
             self.abandon_all("the venue was replaced by one that does not share its history")
         elif self.welcome.shards not in (0, welcome.shards):
@@ -208,7 +208,7 @@ class Session:
             self.tracker.announce_gap(welcome.next_report, self.account, missed, directory)
             self._missed_reports = True
         self.tracker.directory = directory
-        self.welcome, self.epoch, self.next_report = welcome, welcome.epoch, welcome.next_report
+        self.welcome, self.epoch, self.next_report = welcome, welcome.origin, welcome.next_report
         self.logged_in, self.shutdown_notice = True, None
         if any(call.sent and call.changes_state for call in self._calls.values()):
             frame = commands.general(Kind.SYNC, None)

@@ -1,5 +1,6 @@
 """The calls that an account can make, built once for the blocking and the async client."""
 
+import functools
 import itertools
 import secrets
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from exchange_protocol.codes import Action, Kind, Phase, Reason, Side
 from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Instrument, Price, Quantity
-from exchange_protocol.records import CONTROL, POSITION_ROW, Records, codec
+from exchange_protocol.records import CONTROL, COUNT_ROW, POSITION_ROW, Records, codec
 from exchange_protocol.status import VenueStatus
 
 Result = TypeVar("Result")
@@ -96,6 +97,22 @@ class TradingSession(Session):
             return sorted(itertools.chain(*parts), key=lambda order: order.venue_id)
 
         return self._query(Kind.ORDERS, symbol, lambda rows: self._orders(rows, False), combine)
+
+    def order_counts(self, symbol: str | None) -> Call[dict[int, int]]:
+        """How many live orders the account has, by symbol number: all, or those on one's shard."""
+
+        def combine(parts: list[bytes]) -> dict[int, int]:
+            return dict(
+                sorted(np.frombuffer(b"".join(parts), COUNT_ROW)[["symbol", "orders"]].tolist())
+            )
+
+        return self._query(Kind.ORDER_COUNTS, symbol, bytes, combine)
+
+    def order_page(self, symbol: str, skip: int, most: int) -> Call[list[Order]]:
+        read = functools.partial(self._orders, follow=False)
+        return self._query(
+            Kind.ORDER_PAGE, symbol, read, lambda parts: parts[0], display=skip, quantity=most
+        )
 
     def order(self, order: Order | int, symbol: str | None) -> Call[Order | None]:
         instrument, order_id = self._name(order, symbol)

@@ -226,6 +226,8 @@ def check(settings: Settings) -> None:
         for key, size in msgspec.structs.asdict(section).items():
             if size and size & (size - 1):
                 raise BadInput(f"`{name}.{key}` must be a power of two, not {size}")
+    if 0 < settings.watchdog_seconds < 1:
+        raise BadInput("`watchdog_seconds` must be at least 1, or 0 to turn the watch off")
     if settings.itch.destination:
         split_address(settings.itch.destination)
     _check_accounts(settings)

@@ -1,6 +1,7 @@
 """The process that `exchange up --simulate` adds: the built-in traders, as ordinary clients."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ from exchange.sim.market import built_in_traders, turns_per_second
 from exchange.sim.schedule import Schedule
 from exchange.sim.takers import Opener
 from exchange_protocol.errors import ExchangeError, Rejected
+from exchange_protocol.records import Records
 from exchange_protocol.settings import Settings
 
 MOST_TURNS_PER_SECOND = 500  # over all symbols
@@ -16,13 +18,21 @@ RETRY_S = 0.2
 
 
 class Simulator:
-    def __init__(self, settings: Settings, venue_address: str) -> None:
+    def __init__(self, settings: Settings, venue_address: str, heartbeat: Records) -> None:
         self.running = True
+        self._heartbeat = heartbeat
         self._settings = settings
         self._address = venue_address
         self._has_started = False
 
+    def _beat(self) -> None:
+        """From a thread, as the traders may be waiting for a process that is the one at fault."""
+        while True:
+            self._heartbeat[0] += 1
+            time.sleep(RETRY_S)
+
     def run(self, ready: Callable[[], None]) -> None:
+        threading.Thread(target=self._beat, daemon=True).start()
         while self.running:
             try:
                 self._trade(ready)

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NoReturn, Protocol
 
 from exchange_protocol.errors import ExchangeError
+from ringbuf.limits import explain, limit_behind
 
 CRASH_LOOP = 8  # deaths of one process...
 CRASH_LOOP_S = 20.0  # ...within this time end the venue
@@ -39,6 +40,7 @@ class Child:
         self.is_ready = False
         self.news = -1  # what the child says
         self._lifeline = -1
+        self.hung_for: float | None = None  # seconds, once it has been killed for that
         self._said = b""
         self._create = create
         self._deaths: deque[float] = deque(maxlen=CRASH_LOOP)
@@ -78,6 +80,9 @@ class Child:
         self._deaths.append(time.monotonic())
         if code == -signal.SIGBUS:  # a mapped file could not grow
             self._said += FATAL + f"the {self.name} ran out of disk space".encode()
+        if hung_for := self.hung_for:
+            self.hung_for = None
+            return f"made no progress for {hung_for:g} s"
         killer = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
         return f"was killed by {killer}" if code < 0 else f"exited with {code}"
 
@@ -94,19 +99,23 @@ class Child:
             with contextlib.suppress(BrokenPipeError):
                 os.write(speak, words)
 
-        code = 1
+        code, is_serving = 1, False
         try:
             self._leave_with_supervisor(listen, on_orphaned)
             with contextlib.suppress(OSError):
                 Path("/proc/self/comm").write_text(self.name.replace(" ", "-"))
             service = self._create()
             signal.signal(signal.SIGTERM, lambda *_: setattr(service, "running", False))
+            is_serving = True
             service.run(lambda: say(READY))
             code = 0
         except ExchangeError as error:
             say(FATAL + str(error).encode())
-        except BaseException:
-            traceback.print_exc()
+        except BaseException as error:
+            if isinstance(error, OSError | MemoryError) and limit_behind(error) and not is_serving:
+                say(FATAL + f"the {self.name} cannot start ({explain(error)})".encode())
+            else:
+                traceback.print_exc()
         finally:
             os._exit(code)
 

@@ -13,9 +13,11 @@ import psutil
 
 from exchange_protocol.errors import StorageError
 from matcher.journal import list_segments, writing
-from ringbuf.files import replace_file
+from ringbuf.files import make_folder, replace_file
+from ringbuf.limits import explain
 
-FORMAT = 1
+FORMAT = 2
+RUNS_KEPT = 1000
 MANIFEST, LOCK, JOURNAL = "venue.json", "lock", "journal"
 _TEMPORARY = "exchange-data-"
 
@@ -31,6 +33,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     format: int = FORMAT
     epoch: int = 0  # changes when sequence numbers stop following on
     run: int = 0
+    run_ids: list[int] = []  # of the latest runs in this epoch, which a restored copy lacks
     shards: int = 0
     instruments: list[StoredInstrument] = []
     boot: str = ""  # of the machine: the archives are not synced, so only this boot can trust them
@@ -53,8 +56,8 @@ def read_manifest(folder: Path) -> Manifest | None:
         return None
     try:
         text = path.read_bytes()
-        if (version := msgspec.json.decode(text, type=_Version).format) != FORMAT:
-            raise StorageError(f"{folder} has format {version}; this release reads {FORMAT}")
+        if (version := msgspec.json.decode(text, type=_Version).format) not in (1, FORMAT):
+            raise StorageError(f"{folder} has format {version}; this release reads up to {FORMAT}")
         return msgspec.json.decode(text, type=Manifest)
     except (OSError, ValueError, msgspec.DecodeError) as error:
         raise StorageError(
@@ -95,11 +98,10 @@ class DataFolder:
                 Path(path, "temporary").touch(0o600)
             self.path = Path(path).expanduser().absolute()
             self.journal = self.path / JOURNAL
-            self.path.mkdir(0o700, parents=True, exist_ok=True)
-            self.journal.mkdir(0o700, exist_ok=True)
+            make_folder(self.journal)
             self.lock = _try_lock(self.path, os.O_CREAT)
         except OSError as error:
-            raise StorageError(f"cannot use {path} for data: {error.strerror}") from None
+            raise StorageError(f"cannot use {path} for data: {explain(error)}") from None
         if self.lock is None:
             raise StorageError(
                 f"another venue is using {path}: stop it, or choose another --data-dir"
@@ -110,17 +112,32 @@ class DataFolder:
         with writing(self.path / MANIFEST):
             replace_file(self.path / MANIFEST, [text, b"\n"], self._sync)
 
+    def mend(self, manifest: Manifest) -> None:
+        """Put back what has been deleted. The other processes do the same for their files."""
+        if not (self.path / MANIFEST).exists():
+            make_folder(self.journal)
+            if self.is_temporary:
+                (self.path / "temporary").touch(0o600)
+            self.lock = _try_lock(self.path, os.O_CREAT) or self.lock
+            self.write_manifest(manifest)
+
     def prune(self, run: int, history_bytes: float) -> None:
         """Delete the oldest of the segments that recovery no longer needs, down to a size."""
-        names = list_segments(self.journal)
-        needed = {name.shard: name for name in names if name.run == run}.values()
-        spare = [(name.path(self.journal).stat(), name) for name in names if name not in needed]
-        for status, name in sorted(
-            spare, key=lambda each: (each[1].run, each[0].st_mtime_ns), reverse=True
-        ):
-            history_bytes -= status.st_size
-            if history_bytes < 0:
-                name.path(self.journal).unlink()
+        names, folder = list_segments(self.journal), self.journal
+        saved = {
+            name.shard: name
+            for name in names
+            if name.run == run and name.snapshot_path(folder).exists()
+        }
+        spare = [name for name in names if name.run < run or name < saved.get(name.shard, name)]
+        spare.sort(key=lambda name: (name.run, name.path(folder).stat().st_mtime_ns, name))
+        for name in reversed(spare):
+            files = [
+                each for each in (name.snapshot_path(folder), name.path(folder)) if each.exists()
+            ]
+            history_bytes -= sum(each.stat().st_size for each in files)
+            for each in files if history_bytes < 0 else ():
+                each.unlink()
 
     def release(self) -> None:
         if self.is_temporary:

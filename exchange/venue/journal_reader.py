@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -23,11 +24,12 @@ from exchange_protocol.codes import (
 )
 from exchange_protocol.errors import StorageError
 from exchange_protocol.prices import Instrument
+from exchange_protocol.records import EVENT, FRAME, REPORT
 from gateway.accounts import read_names
-from matcher.engine import Engine
-from matcher.journal import Segment, SegmentName, list_segments
-from matcher.process import process
-from matcher.snapshot import put_back, restore
+from matcher import engine, snapshot
+from matcher.book import Book
+from matcher.journal import CHUNK, Segment, SegmentName, list_segments
+from matcher.snapshot_file import read_snapshot
 from ringbuf import jit
 from ringbuf.jit import Array
 
@@ -41,7 +43,6 @@ TRADE_COLUMNS = [
     "time_ns", "symbol", "trade_id", "price", "quantity", "aggressor",
     "buyer", "buy_order_id", "seller", "sell_order_id",
 ]  # fmt: skip
-_CHUNK = 65_536
 
 
 def _named(choices: Any, value: int) -> Any:
@@ -62,6 +63,7 @@ class JournalReader:
         self._folder = folder / JOURNAL
         self._segments = [name for name in list_segments(self._folder) if name.run <= manifest.run]
         self._names = read_names(folder)
+        self._books: dict[SegmentName, Book] = {}  # before a segment that may have no snapshot
         self._instruments = [
             Instrument(each.symbol, n, each.tick, 1, 0, 0)
             for n, each in enumerate(manifest.instruments)
@@ -71,25 +73,22 @@ class JournalReader:
         return self._rows(self._commands_of)
 
     def trades(self) -> Iterator[Row]:
-        jit.prepare([process, put_back])
+        jit.prepare(jit.entry_points(engine, snapshot))
         return self._rows(self._trades_of)
 
-    def _rows(self, read: Callable[[Segment], Iterator[Row]]) -> Iterator[Row]:
+    def _rows(self, read: Callable[[SegmentName, Segment], Iterator[Row]]) -> Iterator[Row]:
         def of_shard(names: list[SegmentName]) -> Iterator[Row]:
             for name in names:
                 path = name.path(self._folder)
                 try:
                     segment = Segment(path)
-                except StorageError:
-                    if path.exists():
+                    if segment.torn:
+                        self.notes.append(f"{path} ends in {segment.torn:,} bytes of a torn batch")
+                    yield from read(name, segment)
+                except StorageError as error:
+                    if not isinstance(error.__cause__, FileNotFoundError):
                         raise
                     self.notes.append(f"{path} was deleted by its venue before it could be read")
-                    continue
-                if segment.torn:
-                    self.notes.append(
-                        f"{segment.path} ends in {segment.torn:,} bytes of a torn batch"
-                    )
-                yield from read(segment)
 
         starts = {name[:2] for name in self._segments if name.number == 0}
         if any(name[:2] not in starts for name in self._segments) or (1, 0) not in starts:
@@ -105,9 +104,9 @@ class JournalReader:
     def _account(self, number: int) -> str:
         return self._names[number] if number < len(self._names) else f"#{number}"
 
-    def _commands_of(self, segment: Segment) -> Iterator[Row]:
-        for start in range(0, len(segment.commands), _CHUNK):
-            for fields in segment.commands[start : start + _CHUNK].tolist():
+    def _commands_of(self, _: SegmentName, segment: Segment) -> Iterator[Row]:
+        for commands in segment.commands():
+            for fields in commands.tolist():
                 kind, side, tif, flags, stp, phase, symbol, quantity, display = fields[:9]
                 order_id, price, stop_price, _, time_ns, account, refusal = fields[9:16]
                 instrument = self._instruments[symbol] if symbol < len(self._instruments) else None
@@ -130,32 +129,42 @@ class JournalReader:
                     _named(Reason, refusal) if refusal else None,
                 )
 
-    def _trades_of(self, segment: Segment) -> Iterator[Row]:
-        fills: list[Array] = []
-        prints: list[Array] = []
+    def _trades_of(self, name: SegmentName, segment: Segment) -> Iterator[Row]:
+        book = self._books.pop(name, None)
+        if book is None and (saved := name.find_snapshot(self._folder)):
+            book = snapshot.restore(read_snapshot(saved))
+        if book is None:
+            self.notes.append(f"{segment.path} is left out, as the books before it are gone")
+            return
+        # One command may trade more than memory holds, so each batch's trades wait in a file.
+        with tempfile.TemporaryFile() as fills, tempfile.TemporaryFile() as prints:
 
-        def take(reports: Array, events: Array) -> None:
-            fills.append(reports.compress(reports["kind"] == ReportKind.FILL))
-            prints.append(events.compress(events["kind"] == EventKind.TRADE))
+            def take(reports: Array, events: Array) -> None:
+                fills.write(reports.compress(reports["kind"] == ReportKind.FILL).tobytes())
+                prints.write(events.compress(events["kind"] == EventKind.TRADE).tobytes())
 
-        engine = Engine(restore(segment.snapshot), take, publishes=True)
-        for start in range(0, len(segment.commands), _CHUNK):
-            engine.drain(segment.commands[start : start + _CHUNK])
-            both, trades = np.concatenate(fills), np.concatenate(prints)
-            fills.clear()
-            prints.clear()
-            buys, sells = (
-                both[both["side"] == side][["account", "client_order_id"]].tolist() for side in Side
-            )
-            public = trades[["time_ns", "symbol", "trade_id", "price", "quantity", "side"]].tolist()
-            for (time_ns, symbol, trade_id, price, quantity, side), buy, sell in zip(
-                public, buys, sells, strict=True
-            ):
-                instrument = self._instruments[symbol]
-                terms = (
-                    instrument.to_price(price),
-                    quantity,
-                    None if side == NO_SIDE else Side(side),
-                )
-                parties = self._account(buy[0]), buy[1], self._account(sell[0]), sell[1]
-                yield time_ns, instrument.symbol, trade_id, *terms, *parties
+            replay = engine.Engine(book, take, publishes=True)
+            for commands in segment.commands():
+                replay.drain(commands)
+                for file in (fills, prints):
+                    file.truncate()
+                    file.seek(0)
+                while len(trades := np.frombuffer(prints.read(CHUNK * FRAME), EVENT)):
+                    both = np.frombuffer(fills.read(2 * trades.nbytes), REPORT)
+                    yield from self._trade_rows(trades, both)
+                fills.seek(0)
+                prints.seek(0)
+        self._books[name._replace(number=name.number + 1)] = book
+
+    def _trade_rows(self, trades: Array, fills: Array) -> Iterator[Row]:
+        buys, sells = (
+            fills[fills["side"] == side][["account", "client_order_id"]].tolist() for side in Side
+        )
+        public = trades[["time_ns", "symbol", "trade_id", "price", "quantity", "side"]].tolist()
+        for (time_ns, symbol, trade_id, price, quantity, side), buy, sell in zip(
+            public, buys, sells, strict=True
+        ):
+            instrument = self._instruments[symbol]
+            terms = instrument.to_price(price), quantity, None if side == NO_SIDE else Side(side)
+            parties = self._account(buy[0]), buy[1], self._account(sell[0]), sell[1]
+            yield time_ns, instrument.symbol, trade_id, *terms, *parties

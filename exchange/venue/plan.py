@@ -14,6 +14,7 @@ from exchange_protocol.codes import MAX_SHARDS
 from exchange_protocol.errors import BadInput
 from exchange_protocol.names import join_address
 from exchange_protocol.settings import MEGABYTE, Settings
+from ringbuf.limits import explain
 from ringbuf.memory import SharedMemoryError, shared_array
 from ringbuf.ring import create_bell, create_rings
 from ringbuf.wiring import Wiring
@@ -80,7 +81,7 @@ def _bind(
         if error.errno == errno.EADDRINUSE:
             mend = f"stop what uses it, or choose another with {flag} (0 picks a free one)"
             raise BadInput(f"port {port} on {host} is already in use: {mend}") from None
-        raise BadInput(f"cannot listen on {join_address(host, port)}: {error.strerror}") from None
+        raise BadInput(f"cannot listen on {join_address(host, port)}: {explain(error)}") from None
     return bound
 
 
@@ -124,6 +125,7 @@ def create_wiring(settings: Settings) -> Wiring:
             requests=create_rings(records.FEED_REQUEST, 256, feeds, matchers),
             stats=shared_array(records.SHARD_STATS, shards),
             open_orders=shared_array("i8", shards, settings.limits.accounts),
+            clock=shared_array("i8", 1),
             wants_orders=shared_array("?", 1),
             shutdown_notice=shared_array("S512", 1),
             gateway_bell=gateway,

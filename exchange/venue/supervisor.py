@@ -18,25 +18,29 @@ import msgspec
 import psutil
 from msgspec.structs import replace
 
-from exchange.venue import machine_code, plan, recovery
+from exchange.venue import archives, machine_code, plan, recovery
 from exchange.venue.children import SIGNALS, Child, Service
 from exchange.venue.data_folder import DataFolder
+from exchange.venue.watchdog import LOOK_S, Watchdog
 from exchange_protocol.errors import BadInput, ExchangeError
+from exchange_protocol.frames import Lineage
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
 from marketdata.server import MarketData
 from matcher.shard import Shard
 from ringbuf import code_cache
-from ringbuf.files import replace_file
+from ringbuf.background import say
+from ringbuf.files import make_folder, replace_file
+from ringbuf.limits import explain
 
 STOP_S = 5.0  # for each stage of stopping, before SIGKILL
-PRUNE_S = 0.5
 
 
-def say(message: str) -> None:
-    with contextlib.suppress(OSError):
-        print(f"exchange: {message}", file=sys.stderr, flush=True)
+def _on_stop_signals(handle: Callable[[], object]) -> None:
+    for each in SIGNALS:
+        if each != signal.SIGHUP or signal.getsignal(each) != signal.SIG_IGN:  # as under nohup
+            signal.signal(each, lambda *_: handle())
 
 
 def _with_own_accounts(settings: Settings) -> Settings:
@@ -79,8 +83,7 @@ class Supervisor:
 
     def run(self, on_ready: Callable[[], object]) -> None:
         """Returns when told to stop. Raises ExchangeError if the venue cannot start or go on."""
-        for each in SIGNALS:
-            signal.signal(each, lambda *_: sys.exit(0))
+        _on_stop_signals(lambda: sys.exit(0))
         with contextlib.suppress(ValueError, OSError):
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -88,7 +91,10 @@ class Supervisor:
         try:
             self._prepare()
             self._supervise(on_ready)
+        except (OSError, MemoryError) as error:
+            raise ExchangeError(f"the venue cannot go on ({explain(error)})") from None
         finally:
+            archives.discard_drafts(self._folder.path)
             self._clear_up()
         if self._failure:
             raise ExchangeError(self._failure)
@@ -107,11 +113,14 @@ class Supervisor:
             say(f"cannot keep machine code in {code_cache.cache_home()}: {mend}")
         uses_itch = bool(self.settings.itch.destination or self.settings.itch.file)
         machine_code.load(uses_itch, self._on_progress)
-        found = recovery.Recovery(self._folder, self.settings, say)
+        found = recovery.Recovery(self._folder, self.settings)
         self.settings = replace(found.settings, feed_port=self._ports.feed.getsockname()[1])
         self.cores = plan.assign_cores(self.settings)
         self._wiring = plan.create_wiring(self.settings)
         self._manifest, positions = found.begin_run()
+        self._archives = found.archives
+        self._lineage = Lineage(self._manifest.epoch, self._manifest.run_ids)
+        self._wiring.clock[0] = found.time_ns
         self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
         self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
         if not plan.CAN_PIN:
@@ -124,8 +133,7 @@ class Supervisor:
         self._wake, wake_writer = os.pipe()
         os.set_blocking(wake_writer, False)
         signal.set_wakeup_fd(wake_writer)
-        for each in SIGNALS:
-            signal.signal(each, lambda *_: setattr(self, "_stopping", True))
+        _on_stop_signals(lambda: setattr(self, "_stopping", True))
         matchers = [
             Child(f"matcher {n}", functools.partial(self._matcher, n))
             for n in range(len(self.cores))
@@ -134,6 +142,8 @@ class Supervisor:
         clients = [Child("bridges", self._bridges)]
         clients += [Child("simulator", self._simulator)] if self.settings.simulate else []
         self._children = [*matchers, gateway, feed, *clients]
+        names = [child.name for child in self._children]
+        self._watchdog = Watchdog(names, self.settings.watchdog_seconds)
         gc.collect()
         gc.freeze()  # or the children's collectors would copy every page that they share
         try:
@@ -147,20 +157,35 @@ class Supervisor:
                 self._stop(stage)
         with contextlib.suppress(OSError, ValueError, ExchangeError):  # the next start can cope
             self._folder.write_manifest(
-                replace(self._manifest, seal=recovery.seal(self._folder.path))
+                replace(self._manifest, seal=archives.seal(self._folder.path))
             )
 
     def _watch(self, on_ready: Callable[[], object] | None) -> None:
-        listed: list[int] = []
+        self._listed: list[int] = []
         while not (self._stopping or self._failure):
-            pids = [child.pid for child in self._children]
-            if pids != listed and (not on_ready or all(child.is_ready for child in self._children)):
-                listed = pids
+            if on_ready and all(child.is_ready for child in self._children):
                 self._write_ready_file(self._description())
-                if on_ready:
+                with contextlib.suppress(OSError):  # no one may be reading any more
                     on_ready()
-                    on_ready = None
-            self._listen(PRUNE_S)
+                on_ready = None
+            self._listen(LOOK_S)
+            for child in self._watchdog.find_hung(self._children):
+                if child.pid:
+                    child.hung_for = self.settings.watchdog_seconds
+                    os.kill(child.pid, signal.SIGKILL)
+            if not on_ready:
+                self._tend_files()
+
+    def _tend_files(self) -> None:
+        """None of this is worth ending the venue for, and what fails is tried at the next look."""
+        with contextlib.suppress(OSError, ExchangeError):
+            pids = [child.pid for child in self._children]
+            if self._ready_file and (pids != self._listed or not self._ready_file.exists()):
+                make_folder(self._ready_file.parent)
+                self._write_ready_file(self._description())
+                self._listed = pids
+        with contextlib.suppress(OSError, ExchangeError):
+            self._folder.mend(self._manifest)
             self._folder.prune(self._manifest.run, self.settings.journal.history_mb * MEGABYTE)
 
     def _listen(self, timeout: float) -> None:
@@ -192,6 +217,7 @@ class Supervisor:
             for child in stage:
                 if child.pid:
                     os.kill(child.pid, each)
+                    os.kill(child.pid, signal.SIGCONT)
             while any(child.pid for child in stage) and time.monotonic() < deadline:
                 self._listen(0.1)
 
@@ -214,7 +240,7 @@ class Supervisor:
                 self._ready_file.unlink(missing_ok=True)
         except OSError as error:
             raise BadInput(
-                f"cannot write the ready file {self._ready_file}: {error.strerror}"
+                f"cannot write the ready file {self._ready_file}: {explain(error)}"
             ) from None
 
     def _keep_off_matchers(self) -> None:
@@ -225,18 +251,36 @@ class Supervisor:
     def _matcher(self, shard: int) -> Service:
         if (core := self.cores[shard]) is not None:
             psutil.Process().cpu_affinity([core])
-        return Shard(self.settings, self._wiring, self._folder.journal, self._manifest.run, shard)
+        return Shard(
+            self.settings,
+            self._wiring,
+            self._folder.journal,
+            self._manifest.run,
+            shard,
+            self._watchdog.heartbeat(f"matcher {shard}"),
+        )
 
     def _gateway(self) -> Service:
         self._keep_off_matchers()
         return Gateway(
-            self.settings, self._wiring, self._folder.path, self._manifest.epoch, self._ports.venue
+            self.settings,
+            self._wiring,
+            self._folder.path,
+            self._archives.reports,
+            self._lineage,
+            self._ports.venue,
+            self._watchdog.heartbeat("gateway"),
         )
 
     def _market_data(self) -> Service:
         self._keep_off_matchers()
-        context = self.settings, self._wiring, self._folder.path, self._manifest.epoch
-        return MarketData(*context, self._ports.feed, self._ports.itch_rerequest)
+        context = self.settings, self._wiring, self._archives.trades, self._lineage
+        return MarketData(
+            *context,
+            self._ports.feed,
+            self._ports.itch_rerequest,
+            self._watchdog.heartbeat("marketdata"),
+        )
 
     def _bridges(self) -> Service:
         from exchange.bridges.context import Context
@@ -246,12 +290,20 @@ class Supervisor:
         ports = self._ports
         return Bridges(
             Context(
-                self.settings, self.addresses["venue"], self._folder.path, ports.http, ports.fix
-            )
+                self.settings,
+                self.addresses["venue"],
+                self._folder.path,
+                ports.http,
+                ports.fix,
+                self._watchdog.stuck,
+            ),
+            self._watchdog.heartbeat("bridges"),
         )
 
     def _simulator(self) -> Service:
         from exchange.sim.process import Simulator
 
         self._keep_off_matchers()
-        return Simulator(self.settings, self.addresses["venue"])
+        return Simulator(
+            self.settings, self.addresses["venue"], self._watchdog.heartbeat("simulator")
+        )

@@ -19,6 +19,8 @@ STOCK = np.dtype(
         ("lot", "i8"),
         ("last_price", "i8"),
         ("phase", "i8"),
+        ("time_ns", "i8"),  # of its latest message
+        ("next_cross", "i8"),  # the type of a cross that would open it
     ],
     align=True,
 )
@@ -58,7 +60,7 @@ def _word(text: str) -> int:
 
 ADD, EXECUTED, EXECUTED_AT, CANCEL, DELETE = map(_word, "AECXD")
 SYSTEM, DIRECTORY, ACTION, CROSS, IMBALANCE = map(_word, "SRHQI")
-BUY, SELL, NO, OPENING, CLOSING, TOO_FEW_ORDERS, SPACE = map(_word, "BSNOCO ")
+BUY, SELL, NO, OPENING, CLOSING, HALTED, TOO_FEW_ORDERS, SPACE = map(_word, "BSNOCHO ")
 STATES = tuple(map(_word, "TQHH"))  # by phase: trading, quotes only, halted, halted
 NO_REASON = _word("     ")  # with the reserved byte before it
 # Every instrument is listed as a common stock on a test venue, with no flag set.
@@ -73,6 +75,7 @@ def write_system_event(log: Log, code: int, time_ns: int) -> None:
 @compiled
 def write_directory(log: Log, symbol: int, time_ns: int) -> None:
     stock, message = log.stocks[symbol], _begin(log, DIRECTORY, symbol + 1, time_ns)
+    stock.time_ns = time_ns
     _put(message, stock.name, 8)
     _put(message, LISTING, 2)
     _put(message, stock.lot, 4)
@@ -96,7 +99,9 @@ def _reference(log: Log, event: Record) -> int:
 
 @inline
 def _about(log: Log, letter: int, event: Record) -> Record:
-    return _begin(log, letter, i64(event.symbol) + 1, event.time_ns)
+    stock = log.stocks[event.symbol]  # a session's first orders are older than its directory
+    stock.time_ns = max(stock.time_ns, event.time_ns)
+    return _begin(log, letter, i64(event.symbol) + 1, stock.time_ns)
 
 
 @inline
@@ -133,13 +138,15 @@ def _write_cross(log: Log, stock: Record, event: Record) -> None:
     _put(message, stock.name, 8)
     _put(message, _price(stock, event.price), 4)
     _put(message, event.trade_id, 8)
-    _put(message, CLOSING if event.phase == Phase.CLOSE else OPENING, 1)
+    _put(message, CLOSING if event.phase == Phase.CLOSE else stock.next_cross, 1)
 
 
 @outlined
 def _write_status(log: Log, stock: Record, event: Record) -> None:
     if event.phase != stock.phase:
         stock.phase = event.phase
+        if event.phase != Phase.AUCTION:
+            stock.next_cross = HALTED if event.phase == Phase.HALT else OPENING
         message = _about(log, ACTION, event)
         _put(message, stock.name, 8)
         _put(message, STATES[event.phase], 1)
@@ -153,7 +160,7 @@ def _write_status(log: Log, stock: Record, event: Record) -> None:
         _put(message, stock.name, 8)
         for _ in range(3):  # the far, near and reference prices are one here
             _put(message, _price(stock, event.price), 4)
-        _put(message, OPENING, 1)
+        _put(message, stock.next_cross, 1)
         _put(message, SPACE, 1)
 
 

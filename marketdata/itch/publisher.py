@@ -5,7 +5,6 @@ import itertools
 import os
 import socket
 import struct
-import sys
 import time
 from fractions import Fraction
 from pathlib import Path
@@ -23,7 +22,9 @@ from marketdata.itch import messages
 from marketdata.requests import Requests
 from marketdata.selection import SUBSCRIPTION, BookState, select
 from marketdata.tape import BATCH
+from ringbuf.background import say
 from ringbuf.jit import Array
+from ringbuf.limits import explain
 from ringbuf.memory import lazy_array
 
 RETAINED_MESSAGES = 2**18
@@ -61,6 +62,7 @@ class ItchPublisher:
         directory: Directory,
         rerequests: socket.socket | None,
         requests: Requests,
+        is_restart: bool,
     ) -> None:
         stocks = np.zeros(len(directory), messages.STOCK)
         self._log = messages.Log(
@@ -74,13 +76,27 @@ class ItchPublisher:
         self._destination: Any = None
         self._heartbeat_due = 0.0
         self._rerequests = rerequests
-        self._file = _create_recording(Path(settings.itch.file)) if settings.itch.file else None
+        self._file = None
+        try:
+            self._file = _create_recording(Path(settings.itch.file)) if settings.itch.file else None
+        except BadInput as error:
+            if not is_restart:
+                raise
+            say(str(error))
         self._socket = self._open_socket(settings) if settings.itch.destination else None
         messages.write_system_event(self._log, ord("O"), time.time_ns())
         for each in directory:
             if obstacle(each) is None:
                 name = int.from_bytes(each.symbol.ljust(8).encode())
-                stocks[each.number] = name, int(each.tick * 10_000), each.lot, 0, -1
+                stocks[each.number] = (
+                    name,
+                    int(each.tick * 10_000),
+                    each.lot,
+                    0,
+                    -1,
+                    0,
+                    messages.OPENING,
+                )
                 channels = Channel.ORDERS | Channel.STATUS | Channel.TRADES
                 self._subscriptions[each.number] = channels, BookState.AWAITING, 0, 0, 0, 0
                 messages.write_directory(self._log, each.number, time.time_ns())
@@ -165,5 +181,5 @@ class ItchPublisher:
                 self._file.flush()
                 first += count
         except OSError as error:
-            print(f"exchange: the ITCH file ends here: {error.strerror}", file=sys.stderr)
+            say(f"the ITCH file ends here: {explain(error)}")
             self._file = None

@@ -11,6 +11,7 @@ from exchange_protocol.codes import (
     MAX_ORDER_ID,
     MAX_PRICE,
     MAX_QUANTITY,
+    MAX_REFILLS,
     Flag,
     Kind,
     Phase,
@@ -77,6 +78,7 @@ def worlds(draw):
         capacity=pick(1000, 1000, 1000, 12, 4, 1),
         buffers=(pick(8192, 1, 2, 3), pick(8192, 1, 2, 5)),
         publishes=pick(True, True, True, False),
+        most_refills=pick(MAX_REFILLS, MAX_REFILLS, 0, 2),
         prices=prices,
     )
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from exchange_protocol.codes import MAX_PRICE, EventKind, Phase, ReportFlag, ReportKind
+from exchange_protocol.codes import MAX_PRICE, EventKind, Phase, ReportFlag, ReportKind, TimeInForce
 from exchange_protocol.records import COMMAND
 from matcher import queries
 from matcher.book import LADDERS, NO_KEY, STOPS
@@ -42,6 +42,8 @@ def _queue(book, slot):
     orders = book.orders[queue]
     assert (level["last"], level["orders"]) == (queue[-1], len(queue))
     assert level["shown"] == orders["shown"].sum()
+    reserves = (orders["remaining"] - orders["shown"])[orders["display"] > 0].sum()
+    assert book.details[slot].item() == (reserves, (orders["tif"] == TimeInForce.DAY).sum(), 0)
     assert (orders["level"] == slot).all()
     assert (np.diff(orders["venue_id"]) > 0).all()
     return queue

@@ -17,13 +17,17 @@ COPIED = ["exchange", "exchange_protocol", "gateway", "marketdata", "matcher", "
 
 MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
     "fok-counts-own-orders": (
-        "matching.py",
-        "if resting.account != order.account or order.stp == SelfTrade.NONE:",
-        "if resting.account != order.account or order.stp != SelfTrade.CANCEL_BOTH:",
+        "liquidity.py",
+        "given = open_at(book, at) - _own_at(book, at)",
+        "given = open_at(book, at)",
     ),
-    "fok-ignores-reserves": ("matching.py", "wanted -= reserves", "wanted -= 0"),
+    "fok-ignores-reserves": (
+        "liquidity.py",
+        "return shown + reserves, False",
+        "return shown, False",
+    ),
     "total-forgets-fills": ("entry.py", "price, quantity - order.filled", "price, quantity"),
-    "iceberg-modify-skips-level": ("entry.py", "level.shown -= order.shown - quantity", "pass"),
+    "iceberg-modify-skips-level": ("entry.py", "order.shown = quantity", "pass"),
     "stop-modify-keeps-trigger": ("entry.py", " and stop_price == level.price:", ":"),
     "auction-wakes-no-stops": ("bulk.py", "  trigger_stops(book, command, symbol)", "  pass"),
     "modify-wakes-no-stops": (
@@ -31,7 +35,11 @@ MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
         "if unlikely(buys or sells):",
         "if unlikely(buys or sells) and command.kind == Kind.NEW:",
     ),
-    "exact-fok-is-killed": ("matching.py", "if wanted <= 0:", "if wanted < 0:"),
+    "exact-fok-is-killed": (
+        "matching.py",
+        "i64(order.remaining))[0] == 0",
+        "order.remaining + 1)[0] == 0",
+    ),
     "emptied-level-keeps-price": (
         "ladder.py",
         "ladder.best_key = book.levels[ladder.best].price ^ ladder.flip",

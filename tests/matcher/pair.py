@@ -6,11 +6,12 @@ from decimal import Decimal
 import numpy as np
 
 from exchange.files.config import load_settings
+from exchange_protocol.codes import MAX_REFILLS
 from exchange_protocol.records import COMMAND, EVENT, REPORT
 from exchange_protocol.settings import build_directory
 from matcher import queries
-from matcher.book import create_book
 from matcher.engine import Engine
+from matcher.pools import create_book
 from matcher.snapshot import restore, take_snapshot
 from matcher.tables import account_tables, instrument_table
 from tests.matcher.invariants import Observer, check_structure
@@ -31,6 +32,7 @@ class World:
     capacity: int = 1000
     buffers: tuple = (8192, 8192)  # records of room for reports and for events
     publishes: bool = True
+    most_refills: int = MAX_REFILLS
     prices: tuple = tuple(range(97, 104))  # what generated orders choose from
 
 
@@ -67,7 +69,9 @@ def _create(world):
     )
     directory = build_directory(settings)
     tables = account_tables(settings, directory, [each["name"] for each in accounts])
-    return create_book(world.capacity, instrument_table(settings, directory, 0), *tables)
+    book = create_book(world.capacity, instrument_table(settings, directory, 0), *tables)
+    book.state["most_refills"] = world.most_refills
+    return book
 
 
 def _same(found, expected, shape, command):
@@ -88,7 +92,7 @@ class Pair:
     def __init__(self, world):
         self.world = world
         self.model = Model(world.listings, dict(enumerate(world.terms)), world.capacity)
-        self.model.most_accounts = ACCOUNTS
+        self.model.most_accounts, self.model.most_refills = ACCOUNTS, world.most_refills
         self.observer = Observer()
         self._commands, self._expected = [], ([], [])
         self._start(_create(world))
@@ -125,16 +129,18 @@ class Pair:
 
     def compare_everything(self):
         self.compare_output()
-        resting = []
+        resting = queries.orders(self.book)[ORDER_FIELDS].tolist()
         for symbol in range(len(self.world.listings)):
-            resting += queries.orders(self.book, symbol)[ORDER_FIELDS].tolist()
             rows = queries.depth(self.book, symbol, 2**31)
             for side, levels in zip(("bid", "ask"), self.model.depth(symbol), strict=True):
                 found = rows[[f"{side}_price", f"{side}_quantity", f"{side}_orders"]].tolist()
                 assert [level for level in found if level[2]] == levels
-        orders = self.model.orders()
-        assert resting == [tuple(getattr(each, name) for name in ORDER_FIELDS) for each in orders]
+        orders = sorted(self.model.orders(), key=lambda each: each.venue_id)
+        expected = [tuple(getattr(each, name) for name in ORDER_FIELDS) for each in orders]
+        assert sorted(resting) == sorted(expected)
         for account in range(ACCOUNTS):
+            own = queries.own_orders(self.book, account)[ORDER_FIELDS].tolist()
+            assert own == [each for each in expected if each[0] == account]
             assert self._positions(account) == self.model.positions(account)
         check_structure(self.book)
         self.observer.check(self.book)

@@ -10,8 +10,9 @@ from xxhash import xxh3_64_intdigest
 from exchange import COMMAND, OrderBook, StorageError
 from matcher import queries
 from matcher.engine import Engine
-from matcher.journal import Appender, Segment, write_segment
+from matcher.journal import Appender, Segment, start_segment
 from matcher.snapshot import restore, take_snapshot
+from matcher.snapshot_file import read_snapshot, write_snapshot
 from tests.support import orders
 
 BATCHES = [
@@ -20,17 +21,22 @@ BATCHES = [
 
 
 @pytest.fixture
-def path(tmp_path):
+def saved(tmp_path):
     book = OrderBook(capacity=100)
     book.submit("buy", 20, "0.50", display=5)
     book.submit("sell", 7)
     book.submit("sell", 9, "0.60")
     book.submit("buy", 3, stop_price="0.55")
     full = take_snapshot(book._book)
+    with (path := tmp_path / "a.snapshot").open("wb") as file:
+        write_snapshot(file, full._replace(accounts=full.accounts[:2]))
+    return path
+
+
+@pytest.fixture
+def path(tmp_path):
     path = tmp_path / "a.journal"
-    appender = Appender(
-        path, write_segment(path, full._replace(accounts=full.accounts[:2]), 0, 0, False), False
-    )
+    appender = Appender(path, start_segment(path, 0, False), False)
     for position, batch in enumerate(BATCHES):
         appender.append(batch.tobytes(), position)
     appender.close(9)
@@ -47,8 +53,8 @@ def test_a_file_cut_anywhere_gives_whole_batches_or_an_error(path):
             continue
         segment = Segment(path)
         assert segment.size + segment.torn == size
-        assert (segment.commands == np.concatenate(BATCHES)[: len(segment.commands)]).all()
-        counts.add(len(segment.commands))
+        assert b"".join(segment.commands()) == b"".join(BATCHES)[: segment.count * 64]
+        counts.add(segment.count)
     assert counts == {0, 1, 5, 7, 10}
 
 
@@ -69,23 +75,33 @@ def test_a_batch_taken_out_of_the_middle_is_noticed(path):
         Segment(path)
 
 
-def test_forged_files_with_good_checksums_are_refused_or_run_safely(path):
+def test_a_snapshot_that_is_cut_or_flipped_is_refused(saved):
+    data = saved.read_bytes()
+    for at in range(0, len(data), 7):
+        for damaged in (data[:at], data[:at] + bytes([data[at] ^ 64]) + data[at + 1 :]):
+            saved.write_bytes(damaged)
+            with pytest.raises(StorageError):
+                read_snapshot(saved)
+
+
+@pytest.mark.filterwarnings("ignore")  # NumPy's, about the headers that it is given
+def test_forged_files_with_good_checksums_are_refused_or_run_safely(saved):
     """The bounds-checked run of the suite includes this."""
-    data, head_size, outcomes = path.read_bytes(), Segment(path).head_size, set()
+    data, outcomes = saved.read_bytes(), set()
     for seed in range(600):
-        dice, head = random.Random(seed), bytearray(data[:head_size])
+        dice, head = random.Random(seed), bytearray(data)
         for _ in range(dice.choice([1, 2, 6])):
-            head[dice.randrange(24, head_size)] = dice.choice(
+            head[dice.randrange(24, len(data))] = dice.choice(
                 [0, 1, 2, 127, 255, dice.randrange(256)]
             )
         struct.pack_into("<Q", head, 16, xxh3_64_intdigest(head[24:]))
-        path.write_bytes(head)
+        saved.write_bytes(head)
         noise = np.concatenate(BATCHES * 3).view(np.uint8)
         noise[[dice.randrange(len(noise)) for _ in range(60)]] = [
             dice.choice([0, 1, 3, 5, 7, 255]) for _ in range(60)
         ]
         try:
-            book = restore(Segment(path).snapshot)
+            book = restore(read_snapshot(saved))
         except StorageError:
             outcomes.add("refused")
             continue

@@ -87,7 +87,9 @@ def test_an_iceberg_may_have_the_most_slices_and_no_more():
 
 def test_an_account_is_stopped_at_its_volume_limit_also_after_a_restart():
     pair = Pair(World())
-    pair.book.holdings[0, 0]["volume"] = pair.model.holdings[0][0].volume = 2**62 - 1
+    pair.send(new(9, 0, 1, 1))
+    pair.compare_output()
+    pair.book.holdings[1]["volume"] = pair.model.holdings[0][0].volume = 2**62 - 1
     pair.send(new(1, 1, 9, MAX_PRICE, account=1))
     pair.send(new(1, 0, 1, MAX_PRICE))
     pair.send(new(2, 0, 1, MAX_PRICE))

@@ -69,6 +69,7 @@ def test_the_matcher_agrees_with_the_model_wherever_features_meet():
 
     agrees()
     assert [name for name in MEETINGS if not meetings[name]] == []
+    assert meetings["an iceberg past the limit of refills"]
     assert REASONS - set(reasons) == set()
 
 

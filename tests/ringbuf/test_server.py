@@ -2,6 +2,8 @@ import os
 import signal
 import socket
 
+import numpy as np
+
 from ringbuf import idle
 from ringbuf.ring import create_bell, create_rings
 from ringbuf.server import Server
@@ -17,7 +19,7 @@ def test_an_idle_server_polls_for_its_allowance_once_and_in_short_pieces(monkeyp
     monkeypatch.setattr(signal, "set_wakeup_fd", lambda *_, **__: None)
     monkeypatch.setattr(idle, "sleep", lambda *_: steps.append(None))
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        server = Quiet(listener, bell, (controls, controls), allowance_ns, 1)
+        server = Quiet(listener, bell, (controls, controls), allowance_ns, 1, np.zeros(1, "i8"))
         server._spin = lambda *given: steps.append(int(given[-1]["spin_ns"][0])) or 0
         while steps.count(None) < 5:
             server.turn(250)

@@ -10,7 +10,7 @@ from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
 
 # These pass 2^53, where JavaScript would round them, so they are written as strings.
-WIDE = frozenset({"id", "client_order_id", "venue_id", "trade_id", "time_ns", "epoch"})
+WIDE = frozenset({"id", "client_order_id", "venue_id", "trade_id", "time_ns", "epoch", "run"})
 MESSAGE_CHARACTERS = 300
 
 _STATUSES = {

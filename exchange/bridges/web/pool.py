@@ -11,7 +11,11 @@ from exchange_protocol.errors import Rejected
 IDLE_S = 2.0  # short, as an open connection takes a place and is sent its account's reports
 MOST_LOGINS = 256
 
-Key = tuple[str | None, str | None]  # with the token, so that a wrong one never finds a good login
+# A connection waits as a whole for a stuck shard, so each has a lane: one shard, or one of these.
+EVERY_SHARD, GATEWAY = -1, -2
+
+# With the token, so that a wrong one never finds a good login.
+Key = tuple[str | None, str | None, int]
 
 
 class _Login:
@@ -36,10 +40,14 @@ class Pool:
 
     @contextlib.asynccontextmanager
     async def client(
-        self, account: str | None = None, token: str | None = None, lingers: bool = True
+        self,
+        account: str | None = None,
+        token: str | None = None,
+        lane: int = EVERY_SHARD,
+        lingers: bool = True,
     ) -> AsyncIterator[RelayClient]:
         """With no account it can ask only for what is public. It `lingers` for later requests."""
-        key = account, token
+        key = account, token, lane
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login
         login.users += 1
@@ -61,11 +69,11 @@ class Pool:
         await asyncio.gather(*self._closing)
 
     def _log_in(self, key: Key) -> _Login:
-        client = RelayClient(self._address, Relay(*key, missed_reports=False))
+        client = RelayClient(self._address, Relay(*key[:2], missed_reports=False))
         if len(self._logins) >= self._most:
             idle = next((key for key, each in self._logins.items() if not each.users), None)
             if idle is None:
-                message = f"{self._most} accounts have HTTP requests under way: try again"
+                message = f"HTTP has its {self._most} logins with requests under way: try again"
                 raise Rejected(Reason.TOO_MANY_CONNECTIONS, message)
             self._release(idle)
         return _Login(client)

@@ -1,6 +1,5 @@
 """The JSON routes. One table serves them and describes them."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +17,6 @@ from exchange_protocol.errors import Rejected, VenueUnavailable
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.status import VenueStatus
 
-HEALTH_S = 2.0
 FEED_S = 10.0
 
 
@@ -50,6 +48,7 @@ class Route(NamedTuple):
     body: type[schemas.Strict] | None
     status: int
     lingers: bool
+    asks_matchers: bool
 
 
 Handler = TypeVar("Handler", bound=Callable[[ApiRequest], Awaitable[Any]])
@@ -65,11 +64,14 @@ def _route(
     body: type[schemas.Strict] | None = None,
     status: int = 200,
     lingers: bool = True,
+    asks_matchers: bool = True,
 ) -> Callable[[Handler], Handler]:
     """The handler's name, docstring and return type go into the OpenAPI document."""
 
     def register(handler: Handler) -> Handler:
-        ROUTES.append(Route(method, path, handler, not public, query, body, status, lingers))
+        ROUTES.append(
+            Route(method, path, handler, not public, query, body, status, lingers, asks_matchers)
+        )
         return handler
 
     return register
@@ -84,7 +86,7 @@ def _without_fills(order: Order, seen: int | None = None) -> Order:
     return replace(order, fills=[] if seen is None else order.fills[seen:])
 
 
-@_route("GET", "/v1/instruments", public=True)
+@_route("GET", "/v1/instruments", public=True, asks_matchers=False)
 async def list_instruments(request: ApiRequest) -> schemas.Instruments:
     """Every instrument."""
     return schemas.Instruments(list(map(_describe, request.directory)))
@@ -127,9 +129,9 @@ async def place_order(request: ApiRequest) -> Order:
 @_route("GET", "/v1/orders", query=schemas.OrdersQuery)
 async def list_orders(request: ApiRequest) -> schemas.Orders:
     """The account's live orders."""
-    orders = await request.client.open_orders(request.query.symbol)
-    page = orders[request.query.offset :][: request.query.limit]
-    return schemas.Orders(list(map(_without_fills, page)), len(orders))
+    query = request.query
+    page, total = await request.client.page_of_orders(query.symbol, query.offset, query.limit)
+    return schemas.Orders(list(map(_without_fills, page)), total)
 
 
 @_route("DELETE", "/v1/orders", query=schemas.CancelQuery)
@@ -216,7 +218,7 @@ async def reset(request: ApiRequest) -> None:
         await forget()
 
 
-@_route("GET", "/v1/status", public=True)
+@_route("GET", "/v1/status", public=True, asks_matchers=False)
 async def get_status(request: ApiRequest) -> VenueStatus:
     """Each shard's counters, latency and ring fill."""
     return await request.client.status()
@@ -224,10 +226,7 @@ async def get_status(request: ApiRequest) -> VenueStatus:
 
 @_route("GET", "/healthz", public=True)
 async def get_health(request: ApiRequest) -> schemas.Health:
-    """Whether a message passes through the gateway and every matcher."""
-    try:
-        async with asyncio.timeout(HEALTH_S):
-            await request.client.sync()
-    except TimeoutError:
-        raise VenueUnavailable(f"the matchers did not answer within {HEALTH_S:g} s") from None
-    return schemas.Health("ok")
+    """Whether a message passes through the gateway, every matcher and the feed."""
+    await request.client.sync()
+    async with AsyncFeed(request.context.venue, request.directory.by_number[0].symbol, "trades"):
+        return schemas.Health("ok")

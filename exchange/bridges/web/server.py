@@ -16,14 +16,15 @@ from aiohttp.http import HttpProcessingError
 from exchange.bridges.context import Context
 from exchange.bridges.web import encoding, guards, openapi
 from exchange.bridges.web.admission import Admission
-from exchange.bridges.web.pool import MOST_LOGINS, Pool
+from exchange.bridges.web.pool import EVERY_SHARD, GATEWAY, MOST_LOGINS, Pool
 from exchange.bridges.web.routes import ROUTES, ApiRequest, Route
 from exchange.bridges.web.streams import Throttle
 from exchange.bridges.web.websocket import WebSocketSession
 from exchange.client.serialize import from_json, from_plain
-from exchange_protocol.errors import BadInput, ExchangeError
+from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.settings import build_directory
 
+HEALTH_S = 2.0
 KEEP_ALIVE_S = 75.0
 SHUTDOWN_S = 0.5
 STATIC = Path(__file__).parent / "static"
@@ -134,8 +135,16 @@ class WebServer:
         elif request.body_exists:
             raise BadInput(f"{route.method} {route.path} takes no body")
         account, token = _credentials(request) if route.needs_account else (None, None)
-        async with self.pool.client(account, token, route.lingers) as client:
-            path = dict(request.match_info)
+        path = dict(request.match_info)
+        lane = (
+            self._lane(path.get("symbol") or getattr(body or query, "symbol", None))
+            if route.asks_matchers
+            else GATEWAY
+        )
+        async with (
+            self._checking_health(route),
+            self.pool.client(account, token, lane, route.lingers) as client,
+        ):
             result = await route.handler(
                 ApiRequest(client, self._context, self._directory, path, query, body)
             )
@@ -145,6 +154,26 @@ class WebServer:
         if route.status == 201:
             response.headers["Location"] = f"{route.path}/{result.symbol}/{result.id}"
         return response
+
+    def _lane(self, symbol: str | None) -> int:
+        found = self._directory.by_symbol.get((symbol or "").strip().upper())
+        return found.shard if found else EVERY_SHARD
+
+    @contextlib.asynccontextmanager
+    async def _checking_health(self, route: Route) -> AsyncIterator[None]:
+        if route.path != "/healthz":
+            yield
+            return
+        late = None
+        try:
+            async with asyncio.timeout(HEALTH_S):
+                yield
+        except TimeoutError:
+            late = f"the venue did not answer within {HEALTH_S:g} s"
+        if stuck := self._context.stuck():
+            raise VenueUnavailable(f"no progress is being made by the {' or the '.join(stuck)}")
+        if late:
+            raise VenueUnavailable(late)
 
     async def _websocket(self, request: web.Request) -> web.StreamResponse:
         if request.query:
@@ -162,7 +191,7 @@ class WebServer:
     async def _metrics(self, request: web.Request) -> web.Response:
         from exchange.bridges.web import metrics  # most venues are never scraped
 
-        async with self.pool.client() as client:
+        async with self.pool.client(lane=GATEWAY) as client:
             scrape = metrics.Scrape(await client.status(), self._responses, len(self.websockets))
         return web.Response(body=scrape.render(), headers={"Content-Type": metrics.CONTENT_TYPE})
 

@@ -32,6 +32,7 @@ _REPORTS, _RESETS = 0, -1  # in place of a subscription's number
 class Resume(Strict):
     epoch: str | int
     sequence: Annotated[int, Meta(ge=0, lt=2**62)]  # of the last report that was read
+    run: str | int | None = None
 
 
 class Login(Strict, tag_field="op", tag="login"):
@@ -137,7 +138,10 @@ class WebSocketSession:
             raise BadInput(f"this socket is logged in as {self._client.account!r}: open another")
         resume = None
         if login.resume:
-            resume = encoding.whole_number(login.resume.epoch, "epoch"), login.resume.sequence + 1
+            resume = (
+                encoding.whole_number(login.resume.run or login.resume.epoch, "epoch"),
+                login.resume.sequence + 1,
+            )
             if not 0 <= resume[0] < 2**64:
                 raise BadInput("epoch must be one that a login was answered with")
         room = int(self._limits.client_buffer_mb * MEGABYTE) // REPORT_BYTES
@@ -151,7 +155,8 @@ class WebSocketSession:
             resume=resume,
         )
         self._client = await RelayClient(self._venue, relay).connect()
-        await self._send({"type": "logged_in", "account": login.account, "epoch": relay.epoch})
+        names = {"account": login.account, "epoch": relay.welcome.epoch, "run": relay.epoch}
+        await self._send({"type": "logged_in", **names})
         self._start(_REPORTS, self._send_all(reports.messages(), Throttle()))
 
     async def _subscribe(self, wanted: Subscribe) -> None:

@@ -39,7 +39,7 @@ def rows(data, stream=io.BytesIO):
     [
         CLEAN.rstrip(),
         *(CLEAN.encode(each) for each in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]),
-        gzip.compress(CLEAN.encode("utf-16")),
+        gzip.compress(CLEAN.encode("utf-16"), mtime=0),
         CLEAN.replace("\n", "\r\n") + "\x1a",
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", ",,\n,,,\n\n"),

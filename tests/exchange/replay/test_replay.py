@@ -80,7 +80,7 @@ def test_the_aapl_hour(venue):
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(SMALL.encode()),
+        gzip.compress(SMALL.encode(), mtime=0),
         ("AAPL\nTime;Type;Order ID;Size;Price;Direction\n" + SMALL.replace(",", ";"))
         .replace(".", ",")
         .replace("\n", "\r\n")

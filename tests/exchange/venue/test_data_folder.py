@@ -27,12 +27,12 @@ from tests.support import (
     wait_for,
 )
 
-STORED = ROOT / "tests" / "stored" / "format-1"
+STORED = ROOT / "tests" / "stored"
 SMALL = {"limits": {"accounts": 8}, "retention": {"reports": 64, "trades": 64}}
 
 
 def trade_a_little(venue):
-    """Leave some of every kind of state. tests/stored/format-1 was made with this."""
+    """Leave some of every kind of state. tests/stored/format-1 and -2 were made with this."""
     with venue.client("alice") as alice, venue.client("=bob") as bob:
         alice.submit("AAPL", "sell", 30, "10.00", display=10, client_order_id=1)
         bob.submit("AAPL", "sell", 5, "10.00", tif="day", client_order_id=2)
@@ -90,14 +90,37 @@ def fingerprint(folder):
 
 
 def first_journal(folder):
-    return min((folder / "journal").iterdir())
+    return min((folder / "journal").glob("*.journal"))
 
 
-def test_the_stored_folder_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(STORED, tmp_path / "data")
+def latest(folder, kind):
+    return max((folder / "journal").glob(f"*-000-*.{kind}"))
+
+
+@pytest.mark.parametrize("name", ["format-1"])
+def test_the_stored_folder_of_each_format_opens_whole(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / "data")
     assert len(run("journal", folder, "--trades").stdout.splitlines()) == 3
     with Venue("AAPL,MSFT", data_dir=folder) as venue:
         check_what_was_left(venue)
+
+
+def test_a_killed_folder_of_format_1_replays_with_no_limit_on_refills(tmp_path):
+    """Its one market order took 5 * 2^20 - 5 from five icebergs of 2^20 with a display of 1."""
+    folder = shutil.copytree(STORED / "format-1-icebergs", tmp_path / "data")
+    with Venue(data_dir=folder) as venue, venue.client("seller") as seller:
+        assert [each.remaining for each in seller.open_orders()] == [1] * 5
+        assert seller.submit("AAPL", "buy", 1).fills[0].trade_id == 5 * 2**20 - 4
+        assert not seller.depth("AAPL").bids  # that account had asked for cancel on disconnect
+
+
+def test_a_clean_stop_leaves_nothing_to_replay(folder):
+    with Venue(data_dir=folder) as venue:
+        assert "resumed 5 orders" in venue.log and "replaying" not in venue.log
+        venue.set_book("AAPL")
+        kill_everything(venue)
+    with Venue(data_dir=folder) as venue:
+        assert "replaying" in venue.log
 
 
 def test_it_resumes_through_new_symbols_orders_and_shard_counts(folder):
@@ -135,9 +158,8 @@ def test_a_change_that_would_alter_or_drop_orders_is_refused(folder, settings, w
 
 
 def test_a_torn_tail_is_cut_and_reported(folder):
-    path = first_journal(folder)
-    data = path.read_bytes()
-    path.write_bytes(data + data[-128:-50])
+    path = latest(folder, "journal")
+    path.write_bytes(path.read_bytes() + first_journal(folder).read_bytes()[-128:-50])
     with Venue("AAPL,MSFT", data_dir=folder) as venue:
         assert "cut a torn tail of 78 bytes" in venue.log
         check_what_was_left(venue)
@@ -152,12 +174,12 @@ def flip(path, offset):
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
-        (lambda folder: flip(first_journal(folder), -40), "is damaged: the batch at byte"),
-        (lambda folder: flip(first_journal(folder), 100), "is damaged: its snapshot"),
-        (lambda folder: flip(first_journal(folder), 8), "has format 5"),
-        (lambda folder: first_journal(folder).unlink(), "has lost the journal of shard 0"),
+        (lambda folder: flip(latest(folder, "journal"), 20), "is damaged: the batch at byte"),
+        (lambda folder: flip(latest(folder, "snapshot"), 100), "is damaged: its snapshot"),
+        (lambda folder: flip(latest(folder, "journal"), 8), "has format 6"),
+        (lambda folder: latest(folder, "journal").unlink(), "has lost the journal of shard 0"),
         (lambda folder: (folder / "venue.json").unlink(), "venue.json is damaged or missing"),
-        (lambda folder: (folder / "venue.json").write_text('{"format": 2}'), "has format 2"),
+        (lambda folder: (folder / "venue.json").write_text('{"format": 3}'), "has format 3"),
         (lambda folder: (folder / "accounts.json").write_text("[]"), "has lost accounts"),
     ],
 )
@@ -188,9 +210,10 @@ def test_archives_that_cannot_be_trusted_become_a_gap(folder, damage):
 
 
 def test_the_folder_is_private_and_has_one_venue(tmp_path):
-    with Venue("AAPL", data_dir=tmp_path / "data"):
+    with Venue("AAPL", data_dir=tmp_path / "new" / "data"):
         with pytest.raises(VenueUnavailable, match="another venue is using"):
-            Venue("AAPL", data_dir=tmp_path / "data")
+            Venue("AAPL", data_dir=tmp_path / "new" / "data")
+        assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 2**20
         assert {stat.S_IMODE(path.stat().st_mode) & 0o077 for path in tmp_path.rglob("*")} == {0}
 
 
@@ -217,7 +240,7 @@ def test_disk_use_stays_bounded_and_snapshots_lose_nothing(tmp_path):
     ):
         run_load(venue.address, Plan(200_000, keep_orders=True))
         before = [replace(each, fills=[]) for each in client.open_orders()], client.positions()
-        wait_for(lambda: len(list((tmp_path / "journal").iterdir())) <= 4)
+        wait_for(lambda: len(list((tmp_path / "journal").glob("*.journal"))) <= 5)
         assert "older history has been deleted" in run("journal", tmp_path, "--trades").stderr
     with Venue("AAPL", data_dir=tmp_path) as venue, venue.client("load-0-0") as client:
         assert (client.open_orders(), client.positions()) == before

@@ -1,8 +1,6 @@
 """One process dies at a chosen moment. tests/crash.py does it at random ones."""
 
 import contextlib
-import os
-import signal
 import socket
 import threading
 
@@ -10,23 +8,13 @@ import pytest
 
 from exchange import Client, Feed, OutcomeUnknown, Venue
 from tests.crash import run_round
-from tests.support import PATIENCE, kill, orders, pids, wait_for
+from tests.support import PATIENCE, frozen, kill, orders, pids, wait_for
 
 
 @pytest.fixture(scope="module")
 def fragile():
     with Venue("AAPL,MSFT", retention={"reports": 64}) as venue:
         yield venue
-
-
-@contextlib.contextmanager
-def frozen(pid):
-    os.kill(pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(pid, signal.SIGCONT)
 
 
 def test_other_shards_trade_while_one_is_down(fragile):

@@ -25,7 +25,7 @@ ORDER = json.dumps(order()).encode()
         ({"Host": "other.example", "Origin": "http://other.example"}, ORDER, (403, "bad_host")),
         ({"Content-Type": "text/plain; application/json"}, ORDER, (415, "bad_content_type")),
         ({"Content-Type": "application/x-www-form-urlencoded"}, ORDER, (415, "bad_content_type")),
-        ({"Content-Encoding": "gzip"}, gzip.compress(ORDER), (415, "bad_content_type")),
+        ({"Content-Encoding": "gzip"}, gzip.compress(ORDER, mtime=0), (415, "bad_content_type")),
         ({}, ORDER.ljust(BODY_BYTES + 1), (413, "too_large")),
         ({}, [ORDER, b" " * BODY_BYTES], (413, "too_large")),  # chunked, with no length
     ],

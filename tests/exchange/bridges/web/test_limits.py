@@ -11,7 +11,7 @@ import pytest
 
 from exchange import AsyncClient, Reason, Rejected, Venue
 from exchange.bridges.context import Context
-from exchange.bridges.web import routes, server
+from exchange.bridges.web import server
 from exchange.bridges.web.pool import Pool
 from exchange_protocol.names import split_address
 from tests.exchange.bridges.web.support import order, request, websocket
@@ -79,7 +79,7 @@ def test_a_full_pool_refuses_at_once(venue):
 
 def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeypatch):
     """The bridge runs in this process, so that its patience can be cut."""
-    monkeypatch.setattr(routes, "HEALTH_S", 0.1)
+    monkeypatch.setattr(server, "HEALTH_S", 0.1)
     listener = socket.create_server(("127.0.0.1", 0))
     local = SimpleNamespace(http_address=f"127.0.0.1:{listener.getsockname()[1]}")
     matcher, wait = pids(small)["matcher 0"], AsyncClient._wait
