@@ -12,6 +12,7 @@ from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import COMMAND, FRAME
 from gateway.routing import CURSOR, Routes, Stop, route
+from ringbuf.clock import venue_time
 from ringbuf.jit import Array, machine_code
 from ringbuf.memory import lazy_array
 from ringbuf.ring import write
@@ -56,7 +57,13 @@ class Ingress:
         cursors["head"] = cursors["end"] = wiring.commands.controls["head"]
         shard_of = np.array([each.shard for each in directory], np.uint8)
         self._routes = Routes(
-            wiring.commands, cursors, shard_of, permits, wiring.open_orders, wiring.clock
+            wiring.commands,
+            cursors,
+            shard_of,
+            permits,
+            wiring.open_orders,
+            wiring.clock,
+            wiring.leads,
         )
         self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
         self._bytes = self._frames.view(np.uint8).data
@@ -121,12 +128,18 @@ class Ingress:
     def _cancel_on(self, shard: int, account: int) -> bool:
         """One shard at a time, so that one whose ring is full does not keep the others' orders."""
         command, routes = np.zeros(1, COMMAND), self._routes
-        routes.clock[0] = max(routes.clock[0], time.time_ns())
-        fields = Kind.MASS_CANCEL, ALL_SYMBOLS, account, routes.clock[0]
+        fields = Kind.MASS_CANCEL, ALL_SYMBOLS, account, self._stamp(shard)
         command[["kind", "symbol", "account", "time_ns"]] = fields
         written = machine_code(write)(routes.commands, shard, command)
         routes.cursors["head"][shard] += written
         return bool(written)
+
+    def _stamp(self, shard: int) -> int:
+        """The time for a command of the gateway's own, which is the next into a shard's ring."""
+        routes = self._routes
+        time_ns, leads = machine_code(venue_time)(routes.clock), routes.leads[shard]
+        leads[routes.cursors["head"][shard] % len(leads)] = time_ns - time.time_ns()
+        return time_ns
 
     def _release(self, peer: Connection) -> None:
         if peer.may_ask <= 0 and peer.held[0][1] >= _FIRST_QUERY:

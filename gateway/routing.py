@@ -8,6 +8,7 @@ import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, LAST_QUERY, NO_ACCOUNT, Kind, Reason
 from exchange_protocol.records import COMMAND
+from ringbuf.clock import CLOCK, venue_time
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
 from ringbuf.native import clock_ns, copy_record, load_acquire, unlikely
 from ringbuf.ring import Rings, capacity, publish, slot_at
@@ -34,7 +35,8 @@ class Routes(NamedTuple):
     shard_of: Annotated[Array, "u1"]  # by symbol
     permits: Annotated[Array, PERMIT]  # by account
     open_orders: Annotated[Array, "i8", 2]
-    clock: Annotated[Array, "i8"]
+    clock: Annotated[Array, CLOCK]
+    leads: Annotated[Array, "i8", 2]
 
 
 class Stop(IntEnum):
@@ -105,8 +107,8 @@ def route(
 
     A refused command goes too, marked, so that its refusal keeps its place among the reports.
     """
-    time_ns = routes.clock[0] = max(routes.clock[0], clock_ns(REALTIME))  # which may be set back
-    now_ns = clock_ns(MONOTONIC)
+    time_ns, now_ns = venue_time(routes.clock), clock_ns(MONOTONIC)
+    lead_ns, last_slot = time_ns - clock_ns(REALTIME), capacity(routes.commands) - 1
     number = 0 if account == NO_ACCOUNT else account
     permit, stop, index = routes.permits[number], Stop.DONE, 0
     while index < end:
@@ -136,6 +138,7 @@ def route(
         for shard in range(first, last + 1):
             cursor = routes.cursors[u64(shard)]
             command = slot_at(routes.commands, shard, cursor.head)
+            routes.leads[u64(shard), u64(cursor.head & last_slot)] = lead_ns
             cursor.head += 1
             copy_record(command, frame)
             command.time_ns = time_ns if is_command else connection  # a query's return address

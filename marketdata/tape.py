@@ -139,7 +139,8 @@ def _take(tape: Tape, shard: int, one: Array) -> bool:
     """Learn from an event, and say whether it is news for subscribers as it is."""
     event = one[0]
     known = tape.symbols[event.symbol]
-    known.time_ns = max(known.time_ns, event.time_ns)
+    # Depth has the matcher's own time, which a reset may put back. The rest may be repeats.
+    known.time_ns = max(0 if event.kind == EventKind.DEPTH else known.time_ns, event.time_ns)
     if EventKind.ADD <= event.kind <= EventKind.UNCROSS:
         is_new = event.sequence > known.order_sequence
         known.order_sequence = max(known.order_sequence, event.sequence)

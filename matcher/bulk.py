@@ -125,6 +125,7 @@ def apply_bulk(book: Book, command: Record) -> Reason:
             if command.kind == Kind.RESET:
                 _cancel_all(book, command, symbol, Reason.RESET)
                 instrument.last_price = 0
+                book.state[0].time_ns = command.time_ns  # the clock may have been put back
                 if book.state[0].publishes and instrument.trades:
                     next_event(book, EventKind.RESET, symbol, instrument.trades, command.time_ns)
                 holder = book.first_holders[symbol]

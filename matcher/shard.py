@@ -67,6 +67,7 @@ def finish_batch(
     instruments: Annotated[Array, INSTRUMENT],
     state: Annotated[Array, STATE],
     stats: Annotated[Array, SHARD_STATS],
+    leads: Annotated[Array, "i8"],
 ) -> None:
     mark_changed(changed, instruments, batch)
     shard, now_ns = stats[0], clock_ns(REALTIME)
@@ -75,7 +76,9 @@ def finish_batch(
     shard.resting = state[0].live
     state[0].trades = 0
     # The gateway stamps a whole read at once, so the middle command speaks well for the batch.
-    latency, bucket = max(now_ns - batch[len(batch) // 2].time_ns, 4), 0
+    middle = len(batch) // 2
+    read_ns = batch[middle].time_ns - leads[(commands.controls[0].tail + middle) % len(leads)]
+    latency, bucket = max(now_ns - read_ns, 4), 0
     while latency >= 8:
         latency, bucket = latency >> 1, bucket + 4
     shard.latencies[min(bucket + latency - 4, LATENCY_BUCKETS - 1)] += len(batch)
@@ -103,7 +106,7 @@ class Shard:
             for rings in (wiring.reports, wiring.events, wiring.answers)
         )
         self._wants_orders = wiring.wants_orders
-        self._stats = wiring.stats[shard : shard + 1]
+        self._stats, self._leads = wiring.stats[shard : shard + 1], wiring.leads[shard]
         self._stats["pid"] = os.getpid()
         self._peek, self._consume = machine_code(peek), machine_code(consume)
         self._has_lacked_memory = False
@@ -160,7 +163,7 @@ class Shard:
             book.heartbeat.data,
             book.state["grows"][0],
         )
-        context = publisher.changed, book.instruments, book.state, self._stats
+        context = publisher.changed, book.instruments, book.state, self._stats, self._leads
         wait, finish = machine_code(next_batch), machine_code(finish_batch)
         empty_turns, tend_at = 0, 0.0
         ready()

@@ -16,7 +16,8 @@ class Wiring(NamedTuple):
     requests: Rings  # market data to matcher
     stats: Array
     open_orders: Array  # by shard, then by account
-    clock: Array  # one number: the latest time that the gateway has given a command
+    clock: Array  # one CLOCK
+    leads: Array  # by slot of `commands`: how far its time stamp was ahead of the real time
     wants_orders: Array  # one flag: someone is listening to the order-by-order channel
     shutdown_notice: Array  # one string: why the venue is stopping
     gateway_bell: Bell

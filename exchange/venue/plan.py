@@ -14,6 +14,7 @@ from exchange_protocol.codes import MAX_SHARDS
 from exchange_protocol.errors import BadInput
 from exchange_protocol.names import join_address
 from exchange_protocol.settings import MEGABYTE, Settings
+from ringbuf.clock import CLOCK
 from ringbuf.limits import explain
 from ringbuf.memory import SharedMemoryError, shared_array
 from ringbuf.ring import create_bell, create_rings
@@ -125,7 +126,8 @@ def create_wiring(settings: Settings) -> Wiring:
             requests=create_rings(records.FEED_REQUEST, 256, feeds, matchers),
             stats=shared_array(records.SHARD_STATS, shards),
             open_orders=shared_array("i8", shards, settings.limits.accounts),
-            clock=shared_array("i8", 1),
+            clock=shared_array(CLOCK, 1),
+            leads=shared_array("i8", shards, rings.commands or size),
             wants_orders=shared_array("?", 1),
             shutdown_notice=shared_array("S512", 1),
             gateway_bell=gateway,

@@ -120,7 +120,7 @@ class Supervisor:
         self._manifest, positions = found.begin_run()
         self._archives = found.archives
         self._lineage = Lineage(self._manifest.epoch, self._manifest.run_ids)
-        self._wiring.clock[0] = found.time_ns
+        self._wiring.clock["latest"] = found.time_ns
         self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
         self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
         if not plan.CAN_PIN:
