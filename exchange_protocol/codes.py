@@ -2,13 +2,14 @@
 
 from enum import IntEnum
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 
 MAX_PRICE = 2**42 - 1  # ticks
 MAX_QUANTITY = 2**32 - 1
 MAX_ORDER_ID = 2**64 - 1
 MAX_SLICES = 2**20  # of one iceberg
 MAX_REFILLS = 2**22  # in one command, after which icebergs trade whole
+MAX_REFERENCE_BYTES = 128
 MAX_SYMBOLS = 10_000
 MAX_SHARDS = 256
 NO_ACCOUNT = 0xFFFF
@@ -28,6 +29,12 @@ class Kind(IntEnum):
     PHASE = 5
     RESET_POSITIONS = 6
     RESET = 7
+    TICK = 15  # from the gateway alone: time has passed
+    # These lead up to the next command or query, and have no outcome of their own.
+    INSTRUCTIONS = 16
+    LEG = 17
+    TEXT = 18
+    FUNDS = 19  # from the gateway alone
     ORDERS = 32
     ORDER = 33
     DEPTH = 34
@@ -35,10 +42,12 @@ class Kind(IntEnum):
     SYNC = 36
     ORDER_COUNTS = 37
     ORDER_PAGE = 38
+    BALANCE = 39
+    HISTORY = 40
     CONTROL = 48
 
 
-LAST_QUERY = Kind.ORDER_PAGE
+LAST_QUERY = Kind.BALANCE  # that a matcher answers
 
 
 class Action(IntEnum):
@@ -65,6 +74,9 @@ class TimeInForce(IntEnum):
     DAY = 1
     IOC = 2
     FOK = 3
+    GTD = 4
+    OPG = 5
+    CLS = 6
 
 
 class SelfTrade(IntEnum):
@@ -94,6 +106,23 @@ class Flag(IntEnum):
     TOTAL_QUANTITY = 16
     REDUCE_BY = 32
     ONE_SIDE = 64
+    EXTENDED = 128  # INSTRUCTIONS came first. In a query: TERMS are wanted with the orders
+
+
+class Instruction(IntEnum):
+    """Bits of the `flags` in INSTRUCTIONS and TERMS."""
+
+    REDUCE_ONLY = 1
+    OCO = 2  # the one leg is a stop that shares the order's quantity, and not an exit
+    NAMED = 4  # the order has a text id, which the history knows
+
+
+class Role(IntEnum):
+    """What a leg is to its parent."""
+
+    NONE = 0
+    TAKE_PROFIT = 1
+    STOP_LOSS = 2
 
 
 class ReportKind(IntEnum):
@@ -104,6 +133,7 @@ class ReportKind(IntEnum):
     TRIGGERED = 5
     REJECTED = 6
     DONE = 7
+    TERMS = 8  # for the history, and never sent as a report
 
 
 class ReportFlag(IntEnum):
@@ -115,6 +145,8 @@ class ReportFlag(IntEnum):
     MAKER = 8
     OWN = 16  # caused by a command of this account, whose `request` it carries
     LAST = 32  # that command's outcome is now complete
+    HELD = 64  # an exit whose entry is not done
+    REDUCE_ONLY = 128
 
 
 class EventKind(IntEnum):
@@ -147,6 +179,15 @@ class FeedRequest(IntEnum):
     SNAPSHOT = 3  # publish one symbol's resting orders
 
 
+class Errand(IntEnum):
+    """What the gateway asks of the history."""
+
+    QUESTION = 1
+    QUESTION_FOR_ALL = 2
+    CLAIM = 3  # of a text id. RATE_LIMIT in the answer means: ask again
+    RESET = 4
+
+
 class Channel(IntEnum):
     """Bits of a subscription's `channels`."""
 
@@ -168,6 +209,7 @@ class NoticeKind(IntEnum):
 class LoginFlag(IntEnum):
     CANCEL_ON_DISCONNECT = 1
     NEW_REPORTS_ONLY = 2
+    FUND = 256  # an account that is new, and has no `cash` in the settings, is given some
 
 
 class Reason(IntEnum):
@@ -207,12 +249,21 @@ class Reason(IntEnum):
     NOT_ADMIN = 22
     INJECTED = 23
     VENUE_DOWN = 24
+    BUYING_POWER = 25
+    NO_SHORT_SELLING = 26
+    NO_POSITION = 27
+    BAD_EXPIRY = 28
+    BAD_TRAIL = 29
+    TRAILING_LIMIT = 30
+    BAD_LEG = 31
     # An order is canceled.
     REQUESTED = 64
     UNFILLED = 65
     SELF_TRADE = 66
     EXPIRED = 67
     RESET = 68
+    LINKED = 69
+    POSITION_CLOSED = 70
     # A connection is closed.
     BAD_FRAME = 96
     BAD_VERSION = 97
@@ -232,7 +283,7 @@ EXPLANATIONS = {
     Reason.BAD_DISPLAY: f"display must be whole lots, and make at most {MAX_SLICES:,} slices",
     Reason.CONFLICTING_INSTRUCTIONS: "the instructions contradict each other",
     Reason.DUPLICATE_ORDER_ID: "an order with that id is still live",
-    Reason.UNKNOWN_ORDER: "the account has no live order with that id",
+    Reason.UNKNOWN_ORDER: "the account has no live order with that id: see its history",
     Reason.WOULD_TRADE: "the post-only order would trade",
     Reason.HALTED: "the instrument is halted and accepts only cancels",
     Reason.CLOSED: "the instrument is closed and accepts only cancels",
@@ -248,10 +299,32 @@ EXPLANATIONS = {
     Reason.NOT_ADMIN: "only an admin account may do that",
     Reason.INJECTED: "the venue was told to refuse this account's next orders",
     Reason.VENUE_DOWN: "the venue that owns the symbol cannot be reached",
+    Reason.BUYING_POWER: "the order needs more than the account's buying power",
+    Reason.NO_SHORT_SELLING: "with its open orders the account could go short, which it may not",
+    Reason.NO_POSITION: "a reduce-only order needs a position on the other side",
+    Reason.BAD_EXPIRY: "a gtd order, and no other, needs an `expire_at` that is still to come",
+    Reason.BAD_TRAIL: "a trailing stop needs a last or reference price, and a stop price in range",
+    Reason.TRAILING_LIMIT: "the symbol has its `limits.trailing_stops`",
+    Reason.BAD_LEG: "a sell's limit must be above its stop, and a buy's below",
     Reason.BAD_LOGIN: "log in with an account to do that",
     Reason.REQUESTED: "canceled at the account's request",
     Reason.UNFILLED: "the order could not be filled at once and does not rest",
     Reason.SELF_TRADE: "canceled to prevent a self-trade",
     Reason.EXPIRED: "the day order expired at the close",
     Reason.RESET: "the venue was reset",
+    Reason.LINKED: "canceled with the order that it was linked to",
+    Reason.POSITION_CLOSED: "the reduce-only order had no position left to reduce",
+}
+
+# What a client of protocol 1 is told in place of a reason that it does not know.
+OLDER_REASONS = {
+    Reason.BUYING_POWER: Reason.ORDER_VALUE_LIMIT,
+    Reason.NO_SHORT_SELLING: Reason.POSITION_LIMIT,
+    Reason.NO_POSITION: Reason.POSITION_LIMIT,
+    Reason.BAD_EXPIRY: Reason.BAD_COMMAND,
+    Reason.BAD_TRAIL: Reason.BAD_STOP_PRICE,
+    Reason.TRAILING_LIMIT: Reason.OPEN_ORDER_LIMIT,
+    Reason.BAD_LEG: Reason.CONFLICTING_INSTRUCTIONS,
+    Reason.LINKED: Reason.REQUESTED,
+    Reason.POSITION_CLOSED: Reason.UNFILLED,
 }

@@ -3,11 +3,24 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from exchange_protocol.codes import PROTOCOL_VERSION, NoticeKind, Reason
-from exchange_protocol.errors import Rejected, VenueUnavailable
-from exchange_protocol.records import FRAME, LOGIN, MAGIC, NOTICE, codec
+import numpy as np
 
-_LOGIN, _NOTICE = codec(LOGIN), codec(NOTICE)
+from exchange_protocol.codes import PROTOCOL_VERSION, Kind, NoticeKind, Reason
+from exchange_protocol.errors import Rejected, VenueUnavailable
+from exchange_protocol.prices import Directory
+from exchange_protocol.records import (
+    ANSWER_PIECE,
+    FRAME,
+    LOGIN,
+    MAGIC,
+    NOTICE,
+    TEXT,
+    Records,
+    codec,
+)
+
+_LOGIN, _NOTICE, _PIECE = codec(LOGIN), codec(NOTICE), codec(ANSWER_PIECE)
+_TEXT = codec(TEXT, "kind", "symbol", "text", "request")
 _FROM_NOTICE = bytes(range(128, 256))
 _MARK_NOTICES = bytes.maketrans(_FROM_NOTICE, b"\xff" * 128)
 
@@ -18,9 +31,10 @@ class Login(NamedTuple):
     epoch: int = 0
     next_report: int = 0
     account: bytes = b""
+    version: int = PROTOCOL_VERSION
 
     def encode(self) -> bytes:
-        return _LOGIN.pack(MAGIC, PROTOCOL_VERSION, *self)
+        return _LOGIN.pack(MAGIC, self.version, *self[:-1])
 
 
 def read_login(data: bytes) -> Login | None:
@@ -31,10 +45,10 @@ def read_login(data: bytes) -> Login | None:
     if len(data) < FRAME:
         return None
     _, version, flags, session, epoch, next_report, account = _LOGIN.unpack_from(data)
-    if version != PROTOCOL_VERSION:
-        message = f"the venue speaks protocol version {PROTOCOL_VERSION}, not {version}"
+    if not 1 <= version <= PROTOCOL_VERSION:
+        message = f"the venue speaks protocol versions 1 to {PROTOCOL_VERSION}, not {version}"
         raise Rejected(Reason.BAD_VERSION, message)
-    return Login(flags, session, epoch, next_report, account.rstrip(b"\0"))
+    return Login(flags, session, epoch, next_report, account.rstrip(b"\0"), version)
 
 
 class Notice(NamedTuple):
@@ -80,9 +94,33 @@ class Lineage(NamedTuple):
     epoch: int
     runs: Sequence[int]
 
-    def greet(self, welcome: Notice, origin: int) -> Notice:
-        follows = origin if origin in self.runs else 0
-        return welcome._replace(epoch=self.epoch, run=self.runs[-1], follows=follows)
+    def greet(self, welcome: Notice, login: Login, directory: Directory) -> Notice:
+        """Raises `Rejected` if the client's version cannot express every instrument."""
+        return welcome._replace(
+            payload=directory.encode(login.version),
+            version=login.version,
+            epoch=self.epoch,
+            run=self.runs[-1],
+            follows=login.epoch if login.epoch in self.runs else 0,
+        )
+
+
+def text_frames(text: bytes, symbol: int, request: int) -> bytes:
+    """A text id or a question, as the frames that lead up to its command. It has no zero byte."""
+    size = TEXT["text"].itemsize
+    parts = (text[start : start + size] for start in range(0, len(text), size))
+    return b"".join(_TEXT.pack(Kind.TEXT, symbol, part, request) for part in parts)
+
+
+def pieces(
+    payload: bytes | memoryview, most: int, *head: int, reason: int = 0
+) -> Iterator[Records]:
+    """A message for a ring, in pieces of up to `most` frames after their ANSWER_PIECE."""
+    for start in range(0, len(payload) or 1, most * FRAME):
+        body = payload[start : start + most * FRAME]
+        ends = start == 0, start + len(body) == len(payload)
+        piece = bytearray(_PIECE.pack(*head, len(body), reason, *ends, b""))
+        yield np.frombuffer(piece + body + bytes(-len(body) % FRAME), ANSWER_PIECE)
 
 
 def error_notice(error: Rejected) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from exchange_protocol.errors import BadInput
 
-SYMBOL = re.compile(r"[A-Z0-9][A-Z0-9._-]{0,15}")
+SYMBOL = re.compile(r"[A-Z0-9][A-Z0-9._/:-]{0,31}")
 ACCOUNT_BYTES = 32
 TOKEN_BYTES = 64
 

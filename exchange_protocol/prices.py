@@ -7,14 +7,16 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import TypeAlias
 
+import msgspec
 import numpy as np
 
-from exchange_protocol.codes import MAX_PRICE, PARTS, Reason
+from exchange_protocol.codes import MAX_PRICE, MAX_QUANTITY, PARTS, PROTOCOL_VERSION, Reason
 from exchange_protocol.errors import Rejected
 from exchange_protocol.records import INSTRUMENT_ROW
 
 Price: TypeAlias = str | Decimal | int | float
-Quantity: TypeAlias = int | float | Decimal
+Quantity: TypeAlias = int | float | Decimal | str  # text only where the lot is a fraction
+Amount: TypeAlias = int | Decimal  # a quantity in a result: a Decimal where the lot is a fraction
 
 # Wide enough for every sum, and not the thread's context, which a user may have narrowed.
 EXACT = decimal.Context(prec=120)
@@ -66,22 +68,28 @@ def to_seconds(value: object) -> float | None:
 
 
 class Instrument:
-    """A listed symbol. `number` names it in frames, and `shard` is the matcher that has it."""
+    """A listed symbol. `number` names it in frames, and `shard` is the matcher that has it.
+
+    Frames count quantities in `unit`s, which is 1 unless the lot is a fraction, and then the lot.
+    """
 
     def __init__(
-        self, symbol: str, number: int, tick: Decimal, lot: int, shard: int, reference_ticks: int
+        self, symbol: str, number: int, tick: Decimal, lot: Amount, shard: int, reference_ticks: int
     ) -> None:
         self.symbol = symbol
         self.number = number
         self.tick = tick
-        self.lot = lot
+        self.is_fractional = lot != int(lot)
+        self.lot: Amount = Decimal(f"{EXACT.normalize(lot):f}") if self.is_fractional else int(lot)
+        self.unit: Amount = self.lot if self.is_fractional else 1
+        self.lot_units = 1 if self.is_fractional else int(lot)
         self.shard = shard
         self._ticks: dict[tuple[type, Price], int] = {}
         self._prices: dict[int, Decimal] = {}
         self.reference_price = self.to_price(reference_ticks) if reference_ticks else None
 
     def __repr__(self) -> str:
-        return f"Instrument({self.symbol!r}, tick={self.tick:f}, lot={self.lot})"
+        return f"Instrument({self.symbol!r}, tick={self.tick:f}, lot={Decimal(self.lot):f})"
 
     def to_ticks(self, price: Price, reason: Reason = Reason.BAD_PRICE) -> int:
         """The price in ticks. One that is off the tick is refused, but for a float's own error."""
@@ -117,10 +125,50 @@ class Instrument:
             price = self._prices[ticks] = EXACT.multiply(self.tick, int(ticks))
         return price
 
-    def to_money(self, millionths: int) -> Decimal:
-        """An amount in millionths of a tick, with no more decimals than it needs."""
+    def to_units(
+        self, quantity: Quantity, what: str = "quantity", reason: Reason = Reason.BAD_QUANTITY
+    ) -> int:
+        """An order's quantity as frames count it. It must be whole lots, and fit."""
+        if not self.is_fractional:
+            units = quantity if type(quantity) is int else to_whole(quantity)
+            if units is None or not 1 <= units <= MAX_QUANTITY:
+                allowed = f"a whole number from 1 to {MAX_QUANTITY:,}"
+                raise Rejected(reason, f"{what} must be {allowed}, not {quantity!r}")
+            is_in_lots = units % self.lot_units == 0
+        else:
+            lots = Fraction(to_decimal(quantity) or 0) / Fraction(self.lot)
+            if not 0 < lots <= MAX_QUANTITY:
+                allowed = f"from {self.lot:f} to {self.to_quantity(MAX_QUANTITY):,f}"
+                raise Rejected(reason, f"{what} must be {allowed}, not {quantity!r}")
+            units = int(lots) if lots.denominator == 1 else _meant(quantity, lots)
+            is_in_lots = units > 0
+        if not is_in_lots:
+            lot = Decimal(self.lot)
+            raise Rejected(reason, f"{what} {quantity} is not a multiple of the lot, {lot:f}")
+        return units
+
+    def to_quantity(self, units: int) -> Amount:
+        if self.is_fractional:
+            return _trimmed(EXACT.multiply(self.unit, int(units)), Decimal(1))
+        return units
+
+    def to_average(self, millionths: int) -> Decimal:
+        """A price in millionths of a tick, with no more decimals than it needs."""
         ticks, rest = divmod(millionths, PARTS)
         return EXACT.multiply(self.tick, EXACT.divide(millionths, PARTS) if rest else ticks)
+
+    def to_money(self, millionths: int) -> Decimal:
+        """The same for an amount, which counts millionths of a tick for one unit."""
+        money = self.to_average(millionths)
+        return (
+            _trimmed(EXACT.multiply(money, self.unit), self.tick) if self.is_fractional else money
+        )
+
+
+def _trimmed(number: Decimal, like: Decimal) -> Decimal:
+    """With the decimals that it needs, but no fewer than `like` has."""
+    short = EXACT.quantize(number, like)
+    return short if short == number else EXACT.normalize(number)
 
 
 class Directory:
@@ -129,6 +177,7 @@ class Directory:
     def __init__(self, instruments: Iterable[Instrument]) -> None:
         self.by_number = list(instruments)
         self.by_symbol = {each.symbol: each for each in self.by_number}
+        self._encoded: dict[int, bytes] = {}
 
     def __iter__(self) -> Iterator[Instrument]:
         return iter(self.by_number)
@@ -145,23 +194,40 @@ class Directory:
             raise Rejected(Reason.UNKNOWN_SYMBOL, message)
         return found
 
-    def encode(self) -> bytes:
+    def encode(self, version: int = PROTOCOL_VERSION) -> bytes:
+        if version not in self._encoded:
+            self._encoded[version] = self._encode(version)
+        return self._encoded[version]
+
+    def _encode(self, version: int) -> bytes:
         rows = [
             (
                 each.symbol,
                 f"{each.tick:f}",
                 each.to_ticks(each.reference_price) if each.reference_price else 0,
-                each.lot,
+                each.lot if version == 1 else f"{Decimal(each.lot):f}",
                 each.shard,
             )
             for each in self
         ]
+        if version > 1:
+            return msgspec.json.encode(rows)
+        for each in self:
+            if each.is_fractional or len(each.symbol) > INSTRUMENT_ROW["symbol"].itemsize:
+                why = "a fractional lot" if each.is_fractional else "over 16 characters"
+                message = f"{each.symbol} has {why}, which protocol 1 cannot express"
+                raise Rejected(Reason.BAD_VERSION, f"{message}: upgrade the client")
         return np.array(rows, INSTRUMENT_ROW).tobytes()
 
     @classmethod
     def decode(cls, payload: bytes) -> "Directory":
-        rows = np.frombuffer(payload, INSTRUMENT_ROW).tolist()
+        """Of any version."""
+        if payload.startswith(b"["):
+            rows = msgspec.json.decode(payload)
+        else:
+            stored = np.frombuffer(payload, INSTRUMENT_ROW).tolist()
+            rows = [(symbol.decode(), tick.decode(), *rest) for symbol, tick, *rest in stored]
         return cls(
-            Instrument(symbol.decode(), number, Decimal(tick.decode()), lot, shard, reference)
+            Instrument(symbol, number, Decimal(tick), Decimal(lot), shard, reference)
             for number, (symbol, tick, reference, lot, shard) in enumerate(rows)
         )

@@ -57,6 +57,21 @@ COMMAND = frame(
     open_elsewhere="u4",
 )
 
+# What leads up to a command has its `symbol` and `request`, in the same places. A leg is a COMMAND.
+INSTRUCTIONS = frame(
+    kind="u1",
+    flags="u1",
+    spare="S4",
+    symbol="u2",
+    trail_ppm="i8",
+    trail="i8",
+    expire_ns="i8",
+    unused="i8",
+    request="u8",
+)
+
+TEXT = frame(kind="u1", spare="S5", symbol="u2", text="S32", request="u8")
+
 REPORT = frame(
     kind="u1",
     side="u1",
@@ -152,6 +167,24 @@ ORDER_ROW = frame(
     display="u4",
 )
 
+# What neither a report nor an ORDER_ROW says of an order.
+TERMS = frame(
+    kind="u1",
+    role="u1",
+    tif="u1",
+    flags="u1",
+    account="u2",
+    symbol="u2",
+    trail_ppm="u4",
+    display="u4",
+    client_order_id="u8",
+    trail="i8",
+    expire_ns="i8",
+    parent_id="u8",
+    stop_price="i8",
+    venue_id="i8",
+)
+
 COUNT_ROW = frame(symbol="i8", orders="i8")
 
 # Two frames long. Money is 128 bits wide, as a low and a high word.
@@ -165,11 +198,19 @@ POSITION_ROW = np.dtype(
         ("cost", "<i8", 2),
         ("maker_fees", "<i8", 2),
         ("taker_fees", "<i8", 2),
-        ("reserved", "S32"),
-    ]
+        ("mark", "<i8"),
+        ("committed", "<i8", 2),
+        ("reserved", "S8"),
+    ],
+    align=True,
 )
 
-# Between a matcher and the gateway: the head of one piece of an answer, before `length` bytes.
+# One shard's part in an account's buying power. `version` is odd while it is being written.
+SHARE = np.dtype([("version", "i8"), ("low", "i8"), ("high", "i8")], align=True)
+# `cash` is in millionths, and -1 for none. `margin` is in hundredths.
+CAPITAL = np.dtype([("cash", "i8"), ("margin", "i8")], align=True)
+
+# Between a venue's processes: the head of one piece of a message, before `length` bytes.
 ANSWER_PIECE = frame(
     connection="u8",
     request="u8",
@@ -193,6 +234,7 @@ SHARD_STATS = np.dtype(
         ("messages", "i8"),
         ("trades", "i8"),
         ("resting", "i8"),
+        ("next_expiry_ns", "i8"),
         ("latencies", "i8", LATENCY_BUCKETS),  # four buckets for each power of two of nanoseconds
     ],
     align=True,

@@ -6,13 +6,12 @@ from typing import Annotated, Literal, TypeAlias
 import msgspec
 from msgspec import Meta, field
 
-from exchange_protocol.codes import MAX_QUANTITY, MAX_SHARDS
+from exchange_protocol.codes import MAX_SHARDS
 from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.prices import Directory, Instrument
 
 Port: TypeAlias = Annotated[int, Meta(ge=0, le=65535)]
 Count: TypeAlias = Annotated[int, Meta(ge=1, le=2**62)]
-Quantity: TypeAlias = Annotated[int, Meta(ge=1, le=MAX_QUANTITY)]
 Slots: TypeAlias = Annotated[int, Meta(ge=64, le=2**26)]
 Megabytes: TypeAlias = Annotated[float, Meta(gt=0, le=2**30)]
 Idle: TypeAlias = Literal["poll", "sleep", "spin"]
@@ -20,6 +19,8 @@ Scenario: TypeAlias = Literal["calm", "volatile", "flash-crash", "opening-auctio
 Stp: TypeAlias = Literal["none", "cancel_incoming", "cancel_resting", "cancel_both"]
 
 MEGABYTE = 2**20
+GRANT = Decimal(100_000)  # for an account that a login asks to have funded
+UNFUNDED = "sim-", "load-"  # the starts of names to which the default `cash` does not apply
 
 
 class Section(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, frozen=True):
@@ -29,16 +30,16 @@ class Section(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, frozen=T
 class InstrumentSettings(Section, kw_only=True, frozen=True):
     symbol: str
     tick: Decimal = Decimal("0.01")
-    lot: Quantity = 1
+    lot: Decimal = Decimal(1)
     reference_price: Decimal | None = None
     band_percent: Decimal | None = None
     shard: Annotated[int, Meta(ge=0, lt=MAX_SHARDS)] | None = None
 
 
 class OrderLimits(Section, kw_only=True, frozen=True):
-    max_order_quantity: Count | None = None
+    max_order_quantity: Decimal | None = None
     max_order_value: Decimal | None = None
-    max_position: Count | None = None
+    max_position: Decimal | None = None
 
 
 class AccountTerms(OrderLimits, kw_only=True, frozen=True):
@@ -49,6 +50,9 @@ class AccountTerms(OrderLimits, kw_only=True, frozen=True):
     taker_fee_bps: Decimal | None = None
     max_open_orders: Count | None = None
     max_message_rate: Annotated[int, Meta(ge=1, le=10**9)] | None = None
+    cash: Decimal | None = None  # infinite for none, whatever the default is
+    margin: Decimal | None = None
+    short_selling: bool | None = None
     symbols: dict[str, OrderLimits] | None = None
 
 
@@ -69,6 +73,7 @@ class RingSettings(Section, kw_only=True, frozen=True):
 class LimitSettings(Section, kw_only=True, frozen=True):
     connections: Annotated[int, Meta(ge=1, le=100_000)] = 1024
     accounts: Annotated[int, Meta(ge=1, le=60_000)] = 4096
+    trailing_stops: Annotated[int, Meta(ge=1, le=2**20)] = 1024  # of each symbol
     login_seconds: Annotated[float, Meta(gt=0, le=3600)] = 5.0
     client_buffer_mb: Megabytes = 256.0
     subscriber_buffer_mb: Megabytes = 32.0
@@ -77,6 +82,7 @@ class LimitSettings(Section, kw_only=True, frozen=True):
 class RetentionSettings(Section, kw_only=True, frozen=True):
     reports: Slots = 65_536  # of each account
     trades: Slots = 262_144  # of the venue
+    orders: Annotated[int, Meta(ge=64, le=2**40)] = 1_000_000  # and as many fills, of each account
 
 
 class JournalSettings(Section, kw_only=True, frozen=True):
@@ -141,6 +147,8 @@ class Settings(Section, kw_only=True, frozen=True):
         own = next((account for account in self.accounts if account.name == name), None)
         given = {key: getattr(own, key, None) for key in AccountTerms.__struct_fields__}
         given = {key: value for key, value in given.items() if value is not None}
+        if name and name.startswith(UNFUNDED):
+            given.setdefault("cash", None)
         return msgspec.structs.replace(self.account_defaults, **given)
 
 

@@ -10,36 +10,44 @@ import numpy as np
 
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, Rejected, StorageError
+from exchange_protocol.money import NO_CASH, Capital, Purse
 from exchange_protocol.names import check_account_name
-from exchange_protocol.settings import AccountTerms, Settings
+from exchange_protocol.settings import AccountTerms, Settings, build_directory
 from gateway.routing import PERMIT, SECOND_NS
 from ringbuf.files import replace_file
+from ringbuf.jit import Array
 from ringbuf.limits import explain
 
-FILE = "accounts.json"
+FILE, GRANTS = "accounts.json", "grants.json"
 
 
-def read_names(folder: Path) -> list[str]:
-    """Account names, by number."""
+def read_names(folder: Path, file: str = FILE) -> list[str]:
+    """Account names, by number. GRANTS has those that were given cash at their first login."""
+    if file == GRANTS and not (folder / file).exists():
+        return []
     try:
-        return msgspec.json.decode((folder / FILE).read_bytes(), type=list[str])
+        return msgspec.json.decode((folder / file).read_bytes(), type=list[str])
     except (OSError, ValueError, msgspec.DecodeError) as error:
-        raise StorageError(f"{folder / FILE} is damaged or missing: {error}") from None
+        raise StorageError(f"{folder / file} is damaged or missing: {error}") from None
 
 
-def write_names(folder: Path, names: list[str], sync: bool) -> None:
+def write_names(folder: Path, names: list[str], sync: bool, file: str = FILE) -> None:
     try:
-        replace_file(folder / FILE, [msgspec.json.encode(names), b"\n"], sync)
+        replace_file(folder / file, [msgspec.json.encode(names), b"\n"], sync)
     except OSError as error:
-        raise StorageError(f"cannot write {folder / FILE}: {explain(error)}") from None
+        raise StorageError(f"cannot write {folder / file}: {explain(error)}") from None
 
 
 class Accounts:
     """`make_room` gives a new account its log of reports, or raises OSError."""
 
-    def __init__(self, settings: Settings, folder: Path, make_room: Callable[[int], None]) -> None:
+    def __init__(
+        self, settings: Settings, folder: Path, capital: Array, make_room: Callable[[int], None]
+    ) -> None:
         self._make_room = make_room
         self._settings = settings
+        self._capital, self._purse = capital, Purse(build_directory(settings))
+        self._granted = read_names(folder, GRANTS)
         self._folder = folder
         self._tokens = {each.name: each.token.encode() for each in settings.accounts if each.token}
         self.numbers = {name: number for number, name in enumerate(read_names(folder))}
@@ -49,25 +57,35 @@ class Accounts:
             self.permits[self.numbers[each.name]] = self._permit(
                 settings.terms(each.name), each.admin
             )
+        for name, number in self.numbers.items():
+            self._fund(number, self._purse.capital(settings.terms(name), name in self._granted))
+
+    def _fund(self, number: int, capital: Capital) -> None:
+        self._capital[number] = capital.cash, capital.margin
+        self.permits["has_cash"][number], self.permits["power"][number] = (
+            capital.cash != NO_CASH,
+            capital.power,
+        )
 
     def _permit(self, terms: AccountTerms, admin: bool) -> tuple[int, ...]:
         cost_ns = SECOND_NS // terms.max_message_rate if terms.max_message_rate else 0
-        return admin or not self._tokens, bool(terms.max_open_orders), 0, cost_ns, 0
+        return admin or not self._tokens, bool(terms.max_open_orders), False, 0, 0, cost_ns, 0
 
     def mend(self) -> None:
         """Write the names again if their file has been deleted."""
-        if not (self._folder / FILE).exists():
-            with contextlib.suppress(StorageError):
-                write_names(self._folder, list(self.numbers), self._settings.fsync)
+        for file, names in ((FILE, self.numbers), (GRANTS, self._granted)):
+            if names and not (self._folder / file).exists():
+                with contextlib.suppress(StorageError):
+                    write_names(self._folder, list(names), self._settings.fsync, file)
 
-    def authenticate(self, name: bytes, token: bytes) -> int:
+    def authenticate(self, name: bytes, token: bytes, grant: bool) -> int:
         text = _text(name)
         expected = self._tokens.get(text)
         if self._tokens and not (hmac.compare_digest(expected or b"", token) and expected):
             raise Rejected(Reason.BAD_LOGIN, f"wrong account or token for {text!r}")
-        return self.number(name)
+        return self.number(name, grant)
 
-    def number(self, name: bytes) -> int:
+    def number(self, name: bytes, grant: bool = False) -> int:
         """An account's number. A new name is stored first, before any command can carry it."""
         text = _text(name)
         if text not in self.numbers:
@@ -79,12 +97,17 @@ class Accounts:
                 )
                 raise Rejected(Reason.TOO_MANY_ACCOUNTS, message)
             try:
+                capital = self._purse.capital(self._settings.terms(text), grant)
                 self._make_room(len(self.numbers))
+                if grant and text not in self._granted:
+                    write_names(self._folder, [*self._granted, text], self._settings.fsync, GRANTS)
+                    self._granted.append(text)
                 write_names(self._folder, [*self.numbers, text], self._settings.fsync)
-            except (OSError, StorageError) as error:
+            except (OSError, StorageError, BadInput) as error:
                 cause = explain(error) if isinstance(error, OSError) else error
                 message = f"the venue has no room for a new account ({cause})"
                 raise Rejected(Reason.TOO_MANY_ACCOUNTS, message) from None
+            self._fund(len(self.numbers), capital)
             self.numbers[text] = len(self.numbers)
         return self.numbers[text]
 

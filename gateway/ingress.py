@@ -8,14 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, NO_ACCOUNT, Kind
+from exchange_protocol.codes import NO_ACCOUNT, Kind
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import COMMAND, FRAME
-from gateway.routing import CURSOR, Routes, Stop, route
+from gateway.routing import CURSOR, Routes, Stop, route, send_own
 from ringbuf.clock import venue_time
 from ringbuf.jit import Array, machine_code
 from ringbuf.memory import lazy_array
-from ringbuf.ring import write
 from ringbuf.server import Peer
 from ringbuf.wiring import Wiring
 
@@ -23,8 +22,18 @@ READ_BYTES = 4096 * FRAME  # a client's turn
 MOST_DELAYED_READS = 64
 # A query can cost a matcher as much as many thousand commands, and others wait behind it.
 MOST_ANSWERS_DUE = 16
-_RING_FULL = int(Stop.RING_FULL)
+MOST_LEADING = 64  # frames before a command or a question
+_PREFIXES = bytes([Kind.INSTRUCTIONS, Kind.LEG, Kind.TEXT])
+_RING_FULL, _TEXT = int(Stop.RING_FULL), int(Stop.TEXT)
 _FIRST_QUERY = bytes([Kind.ORDERS])
+
+
+def _whole_commands(data: bytes | memoryview, size: int) -> int:
+    """How many of the bytes can go on. What leads up to a command waits for it, within reason."""
+    end = whole = size - size % FRAME
+    while end and data[end - FRAME] in _PREFIXES and whole - end <= MOST_LEADING * FRAME:
+        end -= FRAME
+    return end if whole - end <= MOST_LEADING * FRAME else whole
 
 
 class Connection(Peer):
@@ -32,7 +41,7 @@ class Connection(Peer):
         super().__init__(connection)
         self.number = number
         self.account: int | None = None  # until it logs in
-        self.session = 0
+        self.session = self.version = 0
         self.cancels_on_disconnect = False
         self.is_passing = False  # so news for the account stays owed to its next connection
         self.partial = b""  # the start of a frame
@@ -43,13 +52,17 @@ class Connection(Peer):
 
 
 class Ingress:
-    """`on_other` gets each frame that is no command or query, and `on_end` a closed connection."""
+    """`on_other` gets each frame that is no command or query, and `on_end` a closed connection.
+
+    `on_text` gets the frames from a TEXT on, and says how many it has dealt with: none, to wait.
+    """
 
     def __init__(
         self,
         wiring: Wiring,
         directory: Directory,
         permits: Array,
+        on_text: Callable[[Connection, memoryview], int],
         on_other: Callable[[Connection, bytes], None],
         on_end: Callable[[Connection], None],
     ) -> None:
@@ -57,17 +70,22 @@ class Ingress:
         cursors["head"] = cursors["end"] = wiring.commands.controls["head"]
         shard_of = np.array([each.shard for each in directory], np.uint8)
         self._routes = Routes(
-            wiring.commands,
-            cursors,
-            shard_of,
-            permits,
-            wiring.open_orders,
-            wiring.clock,
-            wiring.leads,
+            **wiring.commands._asdict(),
+            cursors=cursors,
+            shard_of=shard_of,
+            permits=permits,
+            open_orders=wiring.open_orders,
+            clock=wiring.clock,
+            leads=wiring.leads,
+            stats=wiring.stats,
+            shares=wiring.shares,
+            sent_until=np.tile(cursors["head"], (len(permits), 1)),  # for all that a gateway knows
         )
         self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
         self._bytes = self._frames.view(np.uint8).data
         self._route = machine_code(route)
+        self._send_own = machine_code(send_own)
+        self._on_text = on_text
         self._on_other = on_other
         self._on_end = on_end
         self.delays: dict[int | None, tuple[float, float]] = {}  # latency and jitter, by account
@@ -98,7 +116,10 @@ class Ingress:
         return is_delayed and len(peer.held) < MOST_DELAYED_READS and bool(peer.held[-1][1])
 
     def cancel_all(self, account: int) -> None:
-        """Cancel an account's orders, ahead of anything that it sends from now on."""
+        """Cancel an account's orders, ahead of anything that it sends from now on.
+
+        Each shard is told apart, so that one whose ring is full does not keep the others' orders.
+        """
         self.to_cancel[account] = set(range(len(self._routes.cursors)))
 
     def end_delays(self) -> None:
@@ -107,14 +128,21 @@ class Ingress:
         for peer in self.holding:
             frames = b"".join(data for _, data in peer.held)
             has_ended = bool(peer.held) and not peer.held[-1][1]
-            starts = range(0, len(frames), READ_BYTES)
-            peer.held = deque((0, frames[start : start + READ_BYTES]) for start in starts)
+            peer.held = deque()
+            while frames:
+                size = _whole_commands(frames, min(len(frames), READ_BYTES))
+                peer.held.append((0, frames[:size]))
+                frames = frames[size:]
             peer.held.extend([(0, b"")] * has_ended)
 
     def retry(self) -> list[Connection]:
         """Give each holding connection a turn, and return them."""
         for account, shards in list(self.to_cancel.items()):
-            shards -= {shard for shard in shards if self._cancel_on(shard, account or 0)}
+            shards -= {
+                shard
+                for shard in shards
+                if self._send_own(self._routes, shard, Kind.MASS_CANCEL, account or 0)
+            }
             if not shards:
                 del self.to_cancel[account]
         peers, now = list(self.holding), time.monotonic()
@@ -125,21 +153,16 @@ class Ingress:
                 self.holding.pop(peer, None)
         return peers
 
-    def _cancel_on(self, shard: int, account: int) -> bool:
-        """One shard at a time, so that one whose ring is full does not keep the others' orders."""
-        command, routes = np.zeros(1, COMMAND), self._routes
-        fields = Kind.MASS_CANCEL, ALL_SYMBOLS, account, self._stamp(shard)
-        command[["kind", "symbol", "account", "time_ns"]] = fields
-        written = machine_code(write)(routes.commands, shard, command)
-        routes.cursors["head"][shard] += written
-        return bool(written)
-
-    def _stamp(self, shard: int) -> int:
-        """The time for a command of the gateway's own, which is the next into a shard's ring."""
-        routes = self._routes
-        time_ns, leads = machine_code(venue_time)(routes.clock), routes.leads[shard]
-        leads[routes.cursors["head"][shard] % len(leads)] = time_ns - time.time_ns()
-        return time_ns
+    def tick(self, within_ns: int) -> bool:
+        """Tell the time to each shard where an order is due to expire. True if one soon will be."""
+        expiries, now_ns = (
+            self._routes.stats["next_expiry_ns"],
+            machine_code(venue_time)(self._routes.clock),
+        )
+        for shard in np.flatnonzero(expiries <= now_ns).tolist():
+            if self._routes.controls["tail"][shard] == self._routes.cursors["head"][shard]:
+                self._send_own(self._routes, shard, Kind.TICK, NO_ACCOUNT)
+        return bool(now_ns < expiries.min() < now_ns + within_ns)
 
     def _release(self, peer: Connection) -> None:
         if peer.may_ask <= 0 and peer.held[0][1] >= _FIRST_QUERY:
@@ -156,7 +179,7 @@ class Ingress:
             peer.stalled_periods = 0
 
     def _take(self, peer: Connection, size: int) -> None:
-        whole = size - size % FRAME
+        whole = _whole_commands(self._bytes, size)
         peer.partial = bytes(self._bytes[whole:size]) if size > whole else b""
         if peer.held or peer.account in self.delays or peer.account in self.to_cancel:
             latency, jitter = self.delays.get(peer.account, (0, 0))
@@ -174,12 +197,23 @@ class Ingress:
     def _pass_on(self, peer: Connection, count: int) -> bytes:
         """Route the first `count` frames of the buffer. Return those that must wait their turn."""
         account = NO_ACCOUNT if peer.account is None else peer.account
-        index, stop, peer.may_ask = self._route(
-            self._routes, self._frames, count, account, peer.number, peer.may_ask
-        )
-        if not stop:
-            return b""
-        if stop != _RING_FULL:  # the gateway itself deals with this frame, so it ends the turn
+        index = 0
+        while True:
+            index, stop, peer.may_ask = self._route(
+                self._routes, self._frames, index, count, account, peer.number, peer.may_ask
+            )
+            if not stop:
+                return b""
+            taken = stop == _TEXT and self._on_text(
+                peer, self._bytes[index * FRAME : count * FRAME]
+            )
+            if not taken:
+                break
+            index += taken
+        if stop not in (
+            _RING_FULL,
+            _TEXT,
+        ):  # the gateway itself deals with this frame, so it ends the turn
             self._on_other(peer, bytes(self._bytes[index * FRAME : (index + 1) * FRAME]))
             index += 1
         return b"" if peer.closing else bytes(self._bytes[index * FRAME : count * FRAME])

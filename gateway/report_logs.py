@@ -1,17 +1,19 @@
 """Each account's recent reports, in a file that outlives the gateway.
 
 Every report goes from its shard's ring to its account's log, and from there to the account's
-connections. Its position in the log, from 1, is its sequence number.
+connections. Its position in the log, from 1, is its sequence number. The second half of the logs
+holds the accounts' TERMS, which only the history reads.
 """
 
 from typing import Annotated
 
 import numpy as np
 
+from exchange_protocol.codes import ReportKind
 from exchange_protocol.records import ANSWER_PIECE, FRAME, REPORT
 from ringbuf.archive import LOG, Archive, ArchiveFile, append, size_of, spans
 from ringbuf.background import say
-from ringbuf.jit import Array, compiled, i64, inline, machine_code, u64
+from ringbuf.jit import Array, Record, compiled, i64, inline, machine_code, u64
 from ringbuf.limits import explain
 from ringbuf.native import load_acquire
 from ringbuf.ring import Rings, capacity, consume, read, slot_at, waiting
@@ -25,11 +27,17 @@ NONE_FULL = -1
 
 
 @inline
-def _run_end(reports: Array, start: int) -> int:
-    end = start + 1
-    while end < len(reports) and reports[u64(end)].account == reports[u64(start)].account:
+def _log_of(archive: Archive, report: Record) -> int:
+    return i64(report.account + (len(archive.logs) // 2 if report.kind == ReportKind.TERMS else 0))
+
+
+@inline
+def _next_run(archive: Archive, reports: Array, start: int) -> tuple[int, int]:
+    """The log of the report at `start`, and where those for that log end."""
+    log, end = _log_of(archive, reports[u64(start)]), start + 1
+    while end < len(reports) and _log_of(archive, reports[u64(end)]) == log:
         end += 1
-    return end
+    return log, end
 
 
 @inline
@@ -42,7 +50,7 @@ def _post(
     """
     start = 0
     while start < len(reports):
-        account, end = i64(reports[u64(start)].account), _run_end(reports, start)
+        account, end = _next_run(archive, reports, start)
         mark = archive.marks[shard].mark
         if account < len(archive.logs) and archive.logs[account].place:
             log = archive.logs[account]
@@ -68,7 +76,7 @@ def post(
     """For recovery, which has made room for every account."""
     start = 0
     while start < len(reports):
-        account, end = i64(reports[u64(start)].account), _run_end(reports, start)
+        account, end = _next_run(archive, reports, start)
         while start < end:
             run = reports[start:end][: size_of(archive.logs[account])]
             append(archive, account, run, shard, archive.marks[shard].mark + len(run))
@@ -103,6 +111,7 @@ def collect(
         answer_due |= archive.marks[shard].mark >= after_report
         if archive.marks[shard].mark != reports.controls[shard].tail:
             consume(reports, shard, archive.marks[shard].mark)
+    answer_due |= waiting(answers.controls[shards]) > 0  # the history's
     for row in range(count):
         touched[touched[row, 0], 2] = 0
     return count, answer_due, full
@@ -119,9 +128,9 @@ def take_piece(
     if not waiting(answers.controls[shard]):
         return False
     head = slot_at(answers, shard, answers.controls[shard].tail)
-    if head.after_report > archive.marks[shard].mark:
+    if head.after_report > 0 and head.after_report > archive.marks[shard].mark:
         return False
-    read(answers, shard, piece[: 1 + head.length // FRAME])
+    read(answers, shard, piece[: 1 + (head.length + FRAME - 1) // FRAME])
     return True
 
 
@@ -140,8 +149,12 @@ class ReportLogs:
         self._bytes = self.archive.records.view(np.uint8).data
         self._log_words = self.archive.logs.view(np.int64).data
 
-    def make_room(self, account: int, count: int = 0) -> None:
-        self._file.make_room(account, count)
+    def add_account(self, account: int) -> None:
+        for log in (account, account + len(self.archive.logs) // 2):
+            self._make_room(log, 0)
+
+    def _make_room(self, log: int, count: int) -> None:
+        self._file.make_room(log, count)
         self._take_mapping()
 
     def collect(self) -> tuple[list[int], bool]:
@@ -149,9 +162,9 @@ class ReportLogs:
         count, answer_due, full = self._collect(*self._rings, self.archive, self._touched)
         if full != NONE_FULL:
             try:
-                self.make_room(full, 1)
+                self._make_room(full, 1)
             except OSError as error:
-                say(f"account number {full} keeps fewer reports than it might ({explain(error)})")
+                say(f"report log {full} keeps fewer reports than it might ({explain(error)})")
         return self._touched_words[: 3 * count].tolist(), answer_due
 
     def head(self, account: int) -> int:

@@ -2,24 +2,29 @@
 
 import time
 from enum import IntEnum
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, LAST_QUERY, NO_ACCOUNT, Kind, Reason
-from exchange_protocol.records import COMMAND
+from exchange_protocol.codes import ALL_SYMBOLS, LAST_QUERY, NO_ACCOUNT, Flag, Kind, Reason, Role
+from exchange_protocol.records import COMMAND, SHARD_STATS, SHARE
+from ringbuf.bundle import Bundle
 from ringbuf.clock import CLOCK, venue_time
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
-from ringbuf.native import clock_ns, copy_record, load_acquire, unlikely
-from ringbuf.ring import Rings, capacity, publish, slot_at
+from ringbuf.native import clear_record, clock_ns, copy_record, load_acquire, unlikely
+from ringbuf.ring import CONTROL, Rings, publish
 
 REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
 SECOND_NS = 10**9
+MOST_PREFIXES = len(Role)
+STAMPS = 2  # frames that the gateway may add to a client's
 
 PERMIT = np.dtype(
     [
         ("is_admin", "?"),
         ("counts_open_orders", "?"),
+        ("has_cash", "?"),
+        ("power", "i8", 2),  # from its cash alone
         ("refuse_next", "i8"),
         ("message_cost_ns", "i8"),  # 0 for no rate limit
         ("paid_until_ns", "i8"),  # may run a second ahead of the clock, which is the burst
@@ -29,32 +34,121 @@ PERMIT = np.dtype(
 CURSOR = np.dtype([("head", "i8"), ("end", "i8")], align=True)  # written so far, and known room
 
 
-class Routes(NamedTuple):
-    commands: Annotated[Rings, COMMAND]
+class Routes(Bundle):
+    controls: Annotated[Array, CONTROL]  # of the rings of commands
+    slots: Annotated[Array, COMMAND, 2]
     cursors: Annotated[Array, CURSOR]  # by shard
     shard_of: Annotated[Array, "u1"]  # by symbol
     permits: Annotated[Array, PERMIT]  # by account
     open_orders: Annotated[Array, "i8", 2]
     clock: Annotated[Array, CLOCK]
     leads: Annotated[Array, "i8", 2]
+    stats: Annotated[Array, SHARD_STATS]
+    shares: Annotated[Array, SHARE, 2]
+    sent_until: Annotated[Array, "i8", 2]  # by an account with cash, then by shard: ring positions
 
 
 class Stop(IntEnum):
     """Why `route` returned."""
 
     DONE = 0
-    RING_FULL = 1  # or it has all of this connection's queries that it may
+    RING_FULL = 1  # or the frame must wait for some answers, or for the account's earlier commands
     CONTROL = 2
     GARBAGE = 3
+    TEXT = 4
 
 
 @inline
-def _has_room(routes: Routes, shard: int) -> bool:
+def _has_room(routes: Routes, shard: int, frames: int) -> bool:
     cursor = routes.cursors[u64(shard)]
-    if unlikely(cursor.head >= cursor.end):
-        tail = load_acquire(routes.commands.controls[shard], "tail")
-        cursor.end = tail + capacity(routes.commands)
-    return bool(cursor.head < cursor.end)
+    if unlikely(cursor.head + frames > cursor.end):
+        cursor.end = load_acquire(routes.controls[shard], "tail") + routes.slots.shape[1]
+    return bool(cursor.head + frames <= cursor.end)
+
+
+@inline
+def _next_slot(routes: Routes, shard: int, lead_ns: int) -> Record:
+    cursor = routes.cursors[u64(shard)]
+    at = u64(shard), u64(cursor.head & (routes.slots.shape[1] - 1))
+    cursor.head += 1
+    routes.leads[at] = lead_ns
+    return routes.slots[at]
+
+
+@inline
+def _own_frame(
+    routes: Routes, shard: int, kind: int, account: int, times: tuple[int, int]
+) -> Record:
+    frame = _next_slot(routes, shard, times[1])
+    clear_record(frame)
+    frame.kind, frame.account, frame.time_ns = kind, account, times[0]
+    return frame
+
+
+@inline
+def _now(routes: Routes) -> tuple[int, int]:
+    """The venue's time, and how far that is ahead of the real time."""
+    time_ns = venue_time(routes.clock)
+    return time_ns, time_ns - clock_ns(REALTIME)
+
+
+@inline
+def _publish(routes: Routes) -> None:
+    for shard in range(len(routes.cursors)):
+        if routes.cursors[shard].head != routes.controls[shard].head:
+            publish(Rings(routes.controls, routes.slots), shard, routes.cursors[shard].head)
+
+
+@inline
+def _funds(routes: Routes, account: int, shard: int) -> tuple[bool, int, int]:
+    """Buying power from the cash and the other shards, if they have done all they were sent."""
+    low, high = routes.permits[account].power[0], routes.permits[account].power[1]
+    for other in range(len(routes.cursors)):
+        if other != shard:
+            is_done = (
+                load_acquire(routes.controls[other], "tail") >= routes.sent_until[account, other]
+            )
+            share = routes.shares[other, account]
+            version, more = load_acquire(share, "version"), load_acquire(share, "low")
+            low = i64(u64(low) + u64(more))
+            high += load_acquire(share, "high") + (1 if u64(low) < u64(more) else 0)
+            if not (
+                is_done
+                and version
+                and version % 2 == 0
+                and load_acquire(share, "version") == version
+            ):
+                return False, 0, 0
+    return True, low, high
+
+
+@inline
+def _has_terms(frame: Record) -> bool:
+    return bool(frame.kind == Kind.NEW or frame.kind == Kind.MODIFY)
+
+
+@inline
+def _count_prefixes(frames: Array, index: int, end: int) -> int:
+    """From INSTRUCTIONS to the order that they are for, or 0 if there is none."""
+    count = 1
+    while index + count < end and frames[index + count].kind == Kind.LEG:
+        count += 1
+    if count > MOST_PREFIXES or index + count == end:
+        return 0
+    order = frames[index + count]
+    return count if _has_terms(order) and order.flags & Flag.EXTENDED else 0
+
+
+@compiled
+def send_own(routes: Routes, shard: int, kind: int, account: int) -> bool:
+    """A tick, or a mass cancel, of the gateway's own. False if the ring is full."""
+    if not _has_room(routes, shard, 1):
+        return False
+    frame = _own_frame(routes, shard, kind, account, _now(routes))
+    if kind == Kind.MASS_CANCEL:
+        frame.symbol, routes.sent_until[account, shard] = ALL_SYMBOLS, routes.cursors[shard].head
+    _publish(routes)
+    return True
 
 
 @inline
@@ -97,25 +191,31 @@ def _may_name_all(kind: int) -> bool:
 def route(
     routes: Routes,
     frames: Annotated[Array, COMMAND],
+    index: int,
     end: int,
     account: int,
     connection: int,
     answers: int,
 ) -> tuple[int, int, int]:
-    """Pass on `frames[:end]` until one cannot go. Return its index, a `Stop`, and what is
+    """Pass on `frames[index:end]` until one cannot go. Return its index, a `Stop`, and what is
     left of `answers`, which is how many more the connection may ask the matchers for.
 
     A refused command goes too, marked, so that its refusal keeps its place among the reports.
     """
-    time_ns, now_ns = venue_time(routes.clock), clock_ns(MONOTONIC)
-    lead_ns, last_slot = time_ns - clock_ns(REALTIME), capacity(routes.commands) - 1
+    times, now_ns = _now(routes), clock_ns(MONOTONIC)
     number = 0 if account == NO_ACCOUNT else account
-    permit, stop, index = routes.permits[number], Stop.DONE, 0
+    permit, stop = routes.permits[number], Stop.DONE
     while index < end:
-        frame = frames[u64(index)]
+        prefixes = (
+            _count_prefixes(frames, index, end)
+            if unlikely(frames[u64(index)].kind == Kind.INSTRUCTIONS)
+            else 0
+        )
+        frame = frames[u64(index + prefixes)]
         is_command = Kind.NEW <= frame.kind <= Kind.RESET and account != NO_ACCOUNT
         if unlikely(not (is_command or Kind.ORDERS <= frame.kind <= LAST_QUERY)):
             stop = Stop.CONTROL if frame.kind == Kind.CONTROL else Stop.GARBAGE
+            stop = Stop.TEXT if frame.kind == Kind.TEXT else stop
             break
         first, last, refusal = 0, 0, Reason.NONE
         if frame.symbol < len(routes.shard_of):
@@ -124,30 +224,33 @@ def route(
             last = len(routes.cursors) - 1
         else:
             refusal = Reason.UNKNOWN_SYMBOL
+        may_go, low, high = is_command or answers > 0, 0, 0
+        spends = unlikely(permit.has_cash) and _has_terms(frame)
+        if spends:
+            may_go, low, high = _funds(routes, number, first)
         for shard in range(first, last + 1):
-            stop = stop if _has_room(routes, shard) else Stop.RING_FULL
-        if stop != Stop.DONE:
+            may_go = may_go and _has_room(routes, shard, prefixes + STAMPS)
+        if not may_go:
+            stop = Stop.RING_FULL
             break
-        if unlikely(not is_command):
-            if answers <= 0:
-                stop = Stop.RING_FULL
-                break
-            answers -= last + 1 - first
+        answers -= 0 if is_command else last + 1 - first
         if refusal == Reason.NONE:
             refusal = _refusal(permit, frame, account, now_ns)
         for shard in range(first, last + 1):
-            cursor = routes.cursors[u64(shard)]
-            command = slot_at(routes.commands, shard, cursor.head)
-            routes.leads[u64(shard), u64(cursor.head & last_slot)] = lead_ns
-            cursor.head += 1
-            copy_record(command, frame)
-            command.time_ns = time_ns if is_command else connection  # a query's return address
-            command.account = number
-            command.refusal = refusal
-            counts = unlikely(permit.counts_open_orders)
-            command.open_elsewhere = _open_elsewhere(routes, number, shard) if counts else 0
-        index += 1
-    for shard in range(len(routes.cursors)):
-        if routes.cursors[shard].head != routes.commands.controls[shard].head:
-            publish(routes.commands, shard, routes.cursors[shard].head)
+            if spends:
+                funds = _own_frame(routes, shard, Kind.FUNDS.value, number, times)
+                funds.symbol, funds.price, funds.stop_price = frame.symbol, low, high
+            elif unlikely(not is_command) and routes.stats[shard].next_expiry_ns <= times[0]:
+                _own_frame(routes, shard, Kind.TICK.value, NO_ACCOUNT, times)
+            for each in range(index, index + prefixes + 1):
+                command = _next_slot(routes, shard, times[1])
+                copy_record(command, frames[u64(each)])
+                command.time_ns = times[0] if is_command else connection  # a query's return address
+                command.account, command.refusal = number, refusal
+                counts = unlikely(permit.counts_open_orders)
+                command.open_elsewhere = _open_elsewhere(routes, number, shard) if counts else 0
+            if unlikely(permit.has_cash) and is_command:
+                routes.sent_until[number, shard] = routes.cursors[shard].head
+        index += prefixes + 1
+    _publish(routes)
     return index, stop.value, answers

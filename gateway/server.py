@@ -1,6 +1,7 @@
 """The gateway process: logs clients in, and gives each account its reports and answers."""
 
 import itertools
+import os
 import socket
 import time
 from collections.abc import Callable
@@ -11,7 +12,9 @@ import numpy as np
 
 from exchange_protocol.codes import (
     NO_ACCOUNT,
+    OLDER_REASONS,
     Action,
+    Errand,
     Kind,
     LoginFlag,
     NoticeKind,
@@ -26,19 +29,23 @@ from exchange_protocol.status import VenueStatus
 from gateway.accounts import Accounts
 from gateway.disconnects import PROBE, Disconnects, has_closed
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
+from gateway.questions import Questions
 from gateway.report_logs import ReportLogs, take_piece
 from gateway.status import StatusBoard
 from ringbuf.archive import ArchiveFile
 from ringbuf.jit import Array
 from ringbuf.limits import explain
-from ringbuf.server import Server
+from ringbuf.server import PERIOD_S, Server
 from ringbuf.wiring import Wiring
 
 DRAIN_S = 2.0
+PERIOD_NS = int(PERIOD_S * 1e9)
 LOGIN_BYTES = 2 * FRAME
 UNKNOWN_COUNT = -1
 
 _FLAGS_OFFSET = REPORT.fields["flags"][1]  # type: ignore[index]
+_REASON_OFFSET = REPORT.fields["reason"][1]  # type: ignore[index]
+_OLDER_REASONS = bytes.maketrans(bytes(OLDER_REASONS), bytes(OLDER_REASONS.values()))
 _OWN_FLAGS = bytes(flags for flags in range(256) if flags & ReportFlag.OWN)
 _unpack_control = codec(CONTROL).unpack
 _unpack_piece = codec(ANSWER_PIECE).unpack_from
@@ -46,6 +53,12 @@ _unpack_piece = codec(ANSWER_PIECE).unpack_from
 
 def _all_own(reports: bytes | memoryview) -> bool:
     return not bytes(reports)[_FLAGS_OFFSET::FRAME].translate(None, _OWN_FLAGS)
+
+
+def _for_version_1(reports: bytes | memoryview) -> bytearray:
+    older = bytearray(reports)
+    older[_REASON_OFFSET::FRAME] = older[_REASON_OFFSET::FRAME].translate(_OLDER_REASONS)
+    return older
 
 
 def _are_reports(unsent: memoryview) -> bool:
@@ -74,19 +87,22 @@ class Gateway(Server[Connection]):
             heartbeat,
         )
         self._wiring = wiring
-        self._lineage = lineage
+        self._lineage, self._directory = lineage, directory
         self._limits = limits
         self._most_backlog = limits.client_buffer_mb * MEGABYTE
         self._welcome = Notice(
             NoticeKind.WELCOME,
-            directory.encode(),
             feed_port=settings.feed_port or 0,
             depth_levels=settings.depth_levels,
             shards=len(wiring.stats),
         )
         self._reports = ReportLogs(archive, wiring.reports, wiring.answers)
-        self._accounts = Accounts(settings, folder, self._reports.make_room)
-        self._ingress = Ingress(wiring, directory, self._accounts.permits, self._control, self.drop)
+        self._accounts = Accounts(settings, folder, wiring.capital, self._reports.add_account)
+        self._questions = Questions(wiring, self.pace, self._answer)
+        self._expires_soon = False
+        self._ingress = Ingress(
+            wiring, directory, self._accounts.permits, self._take_text, self._control, self.drop
+        )
         self._status = StatusBoard(wiring, directory)
         self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
         # The rings may hold answers for a dead gateway's connections: never reuse their numbers.
@@ -165,11 +181,17 @@ class Gateway(Server[Connection]):
     def _log_in(self, peer: Connection, login: Login, token: bytes) -> None:
         if login.flags & ~sum(LoginFlag) or login.next_report < 0:
             raise Rejected(Reason.BAD_LOGIN, "the login's flags or next_report have no meaning")
+        welcome, peer.version = (
+            self._lineage.greet(self._welcome, login, self._directory),
+            login.version,
+        )
         if not login.account:
             del self.deadlines[peer]
-            self.send(peer, self._lineage.greet(self._welcome, login.epoch).encode())
+            self.send(peer, welcome.encode())
             return
-        account = self._accounts.authenticate(login.account, token)
+        account = self._accounts.authenticate(
+            login.account, token, login.flags & LoginFlag.FUND != 0
+        )
         for other in list(self._by_account.get(account, ())):
             if login.session and other.session == login.session:
                 self.drop(other)  # so that none of its commands can follow the new one's SYNC
@@ -183,11 +205,10 @@ class Gateway(Server[Connection]):
         del self.deadlines[peer]
         peer.account, peer.session = account, login.session
         self._by_account.setdefault(account, []).append(peer)
-        self._resume(peer, account, login)
+        self._resume(peer, account, login, welcome)
 
-    def _resume(self, peer: Connection, account: int, login: Login) -> None:
+    def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
         head, sent = self._reports.head(account), self._reports.sent(account)
-        welcome = self._lineage.greet(self._welcome, login.epoch)
         if login.next_report and login.epoch and not welcome.replaces(login.epoch):
             wanted = login.next_report - 1
         else:
@@ -201,7 +222,7 @@ class Gateway(Server[Connection]):
     def _deliver(self, account: int, position: int, peers: list[Connection]) -> None:
         reports = self._reports.since(account, position)
         for peer in peers[:]:
-            self.send(peer, reports)
+            self.send(peer, reports if peer.version > 1 else _for_version_1(reports))
             if not peer.is_passing or (
                 self._reports.sent(account) == position and _all_own(reports)
             ):
@@ -217,7 +238,10 @@ class Gateway(Server[Connection]):
         if answer_due:
             self._forward_answers()
         if not (self._ingress.holding or self._ingress.to_cancel or self._disconnects.settling):
-            return False
+            self._expires_soon = self._expires_soon and self._ingress.tick(PERIOD_NS)
+            return self._expires_soon
+        if touched:  # an order may be waiting for the matcher that sent these to finish its batch
+            os.sched_yield()
         for peer in self._ingress.retry():
             self._throttle(peer)
         self._disconnects.settle()
@@ -228,19 +252,31 @@ class Gateway(Server[Connection]):
 
     def _forward_answers(self) -> None:
         frames = self._piece.view(np.uint8).data
-        for shard in range(len(self._wiring.stats)):
+        for shard in range(len(self._wiring.stats) + 1):
             if not take_piece(self._wiring.answers, shard, self._reports.archive, self._piece):
                 continue
-            number, request, _, length, reason, first, last, _ = _unpack_piece(frames)
+            number, request, after_report, length, reason, first, last, _ = _unpack_piece(frames)
             if (peer := self._by_number.get(number)) is None:
                 continue
             if first:
                 peer.answers[shard] = []
             peer.answers[shard].append(bytes(frames[FRAME : FRAME + length]))
             if last:
-                peer.may_ask = min(peer.may_ask + 1, MOST_ANSWERS_DUE)
-                payload = b"".join(peer.answers.pop(shard))
-                self._answer(peer, Notice(NoticeKind.ANSWER, payload, reason, shard, request))
+                peer.may_ask = min(peer.may_ask + (after_report != -Errand.CLAIM), MOST_ANSWERS_DUE)
+                answer = Notice(
+                    NoticeKind.ANSWER, b"".join(peer.answers.pop(shard)), reason, shard, request
+                )
+                if after_report < 0:  # the history's, which gives its errand there
+                    self._questions.hear(peer, -after_report, answer._replace(shard=0))
+                else:
+                    self._answer(peer, answer)
+
+    def _take_text(self, peer: Connection, frames: memoryview) -> int:
+        try:
+            return 0 if peer.closing else self._questions.take(peer, frames)
+        except Rejected as error:
+            self._refuse(peer, error)
+            return 0
 
     def _answer(self, peer: Connection, answer: Notice) -> None:
         if peer.backlog_bytes > self._most_backlog:
@@ -251,6 +287,7 @@ class Gateway(Server[Connection]):
     def forget(self, peer: Connection) -> None:
         del self._by_number[peer.number]
         peer.held.clear()
+        self._questions.forget(peer)
         if peer.account is None:
             return
         others = self._by_account[peer.account]
@@ -264,6 +301,7 @@ class Gateway(Server[Connection]):
 
     def run_periodic_tasks(self) -> None:
         self._status.age()
+        self._expires_soon = self._ingress.tick(PERIOD_NS)
         self._accounts.mend()
         self._disconnects.mend()
         for peer in [each for each in self._ingress.holding if each.cancels_on_disconnect]:
@@ -307,6 +345,8 @@ class Gateway(Server[Connection]):
             permits["refuse_next"] = permits["paid_until_ns"] = 0
             logs = self._reports.archive.logs
             logs["sent"] = logs["oldest"] = logs["head"]
+            if not self._questions.ask(Errand.RESET, peer, 0, b""):
+                raise Rejected(Reason.VENUE_DOWN, "the history is not answering, so it was kept")
             return NO_ACCOUNT
         account = self._accounts.number(name)
         if action == Action.ADD_LATENCY:

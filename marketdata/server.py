@@ -72,7 +72,8 @@ class MarketData(Server[Subscriber]):
         self._archive = archive
         self._lineage = lineage
         self._most_backlog = limits.subscriber_buffer_mb * MEGABYTE
-        self._welcome = Notice(NoticeKind.WELCOME, directory.encode(), depth_levels=levels)
+        self._welcome = Notice(NoticeKind.WELCOME, depth_levels=levels)
+        self._directory = directory
         self._tape = tape = create_tape(archive, len(directory), levels, len(controls))
         self._version = tape.version.data
         self._requests = Requests(wiring.requests, directory, wiring.stats["resting"])
@@ -137,8 +138,8 @@ class MarketData(Server[Subscriber]):
         frames, peer.partial = data[:whole], data[whole:]
         try:
             if peer in self.deadlines and not peer.closing and (login := read_login(data)):
+                self.send(peer, self._lineage.greet(self._welcome, login, self._directory).encode())
                 del self.deadlines[peer]
-                self.send(peer, self._lineage.greet(self._welcome, login.epoch).encode())
                 frames = frames[FRAME:]
             if frames:
                 self._ask(peer, frames)

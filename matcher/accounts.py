@@ -5,11 +5,13 @@ a symbol is under 2^63 shares nothing passes 125 bits. Its orders are refused fr
 leaves more headroom than a full book could fill.
 """
 
-from exchange_protocol.codes import MAX_PRICE, PARTS, Reason, SelfTrade, Side
+from exchange_protocol.codes import PARTS, Reason, Side
 from matcher.book import Book
-from matcher.liquidity import TOO_COSTLY, dry_run
+from matcher.funds import against, can_afford
+from matcher.liquidity import TOO_COSTLY, cost_of
 from matcher.owners import holding_of
-from matcher.wide import add_product, divide
+from matcher.queues import valued_at
+from matcher.wide import add_product, divide, minus, product
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import unlikely
 
@@ -19,7 +21,7 @@ MAX_VOLUME = 2**62
 @inline
 def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) -> None:
     """Book one fill. The cost of a position is its average, to a millionth of a tick."""
-    state, account = book.state[0], book.accounts[order.account]
+    account = book.accounts[order.account]
     holding = holding_of(book, order.account, order.symbol)
     direction = 1 - 2 * i64(order.side)  # 1 for a buy
     against = max(0, -direction * holding.position)
@@ -36,48 +38,69 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
     if fee_ppm:
         add_product(holding.maker_fees if maker else holding.taker_fees, price * fee_ppm, quantity)
     if unlikely(holding.volume >= MAX_VOLUME):
-        state.checks_limits = True
-        book.is_plain[order.symbol] = False
+        account.is_checked = True
 
 
 @inline
-def _sweep_exceeds(book: Book, command: Record, budget: int) -> bool:
-    """Whether a market order would trade more than `budget` ticks against the book as it is."""
-    stp = i64(command.stp) if command.stp else i64(book.accounts[command.account].stp)
-    stp = stp if stp == SelfTrade.CANCEL_RESTING else SelfTrade.NONE.value
-    named = i64(command.account), i64(command.symbol), i64(command.side)
-    limit = MAX_PRICE if command.side == Side.BUY else 1
-    cost = dry_run(book, *named, stp, limit, i64(command.quantity))[1]
-    return cost > budget or cost == TOO_COSTLY
+def _has_cash_for(
+    book: Book, command: Record, slot: int, side: int, price: int, quantity: int
+) -> bool:
+    holding, before = (
+        holding_of(book, command.account, command.symbol),
+        i64(book.orders[slot].remaining),
+    )
+    free = max(0, against(holding, side) - (holding.open[side] - before))
+    if quantity <= free:
+        return True
+    if price:
+        held = product(max(0, before - free), valued_at(book, slot))
+        needed = minus(product(quantity - free, price), held)
+    else:
+        cost = cost_of(book, command, quantity)
+        if cost == TOO_COSTLY:
+            return False
+        needed = cost - cost_of(book, command, free), i64(0)
+    return bool(needed[1] < 0 or needed == (0, 0) or can_afford(book, command, needed))
 
 
 @outlined
 def check_limits(
-    book: Book, command: Record, side: int, price: int, quantity: int, added: int
+    book: Book, command: Record, slot: int, side: int, price: int, quantity: int, reduces: bool
 ) -> Reason:
-    """Check an order that would have `quantity` open, `added` more than now.
+    """Check an order that would have `quantity` open at `price`, which is 0 for a market order.
 
-    `price` is 0 for a market order.
+    `slot` is the order that counts for it now, or NONE for a new one.
     """
-    limit = book.limits[book.accounts[command.account].limits, command.symbol]
+    account = book.accounts[command.account]
+    limit = book.limits[account.limits, command.symbol]
     holding = holding_of(book, command.account, command.symbol)
     if holding.volume >= MAX_VOLUME:
         return Reason.VOLUME_LIMIT
     if limit.max_order_quantity and quantity > limit.max_order_quantity:
         return Reason.ORDER_SIZE_LIMIT
     budget = limit.max_order_value
-    if budget:
-        too_much = quantity > budget // price if price else _sweep_exceeds(book, command, budget)
-        if too_much:
-            return Reason.ORDER_VALUE_LIMIT
-    if limit.max_position and added > 0:
-        held = holding.position if side == Side.BUY else -holding.position
-        if held + holding.open[side] + added > limit.max_position:
-            return Reason.POSITION_LIMIT
+    if budget and (
+        quantity > budget // price if price else not 0 <= cost_of(book, command, quantity) <= budget
+    ):
+        return Reason.ORDER_VALUE_LIMIT
+    if reduces:
+        return Reason.NONE
+    added = quantity - book.orders[slot].remaining
+    reach = (
+        (holding.position if side == Side.BUY else -holding.position) + holding.open[side] + added
+    )
+    if added > 0 and 0 < limit.max_position < reach:
+        return Reason.POSITION_LIMIT
+    if added > 0 and account.long_only and side == Side.SELL and reach > 0:
+        return Reason.NO_SHORT_SELLING
+    if account.has_cash and not _has_cash_for(book, command, slot, side, price, quantity):
+        return Reason.BUYING_POWER
     return Reason.NONE
 
 
 @inline
-def at_open_order_limit(book: Book, command: Record) -> bool:
+def at_open_order_limit(book: Book, command: Record, more: int) -> bool:
     most = book.accounts[command.account].max_open_orders
-    return bool(most > 0 and book.open_orders[command.account] + command.open_elsewhere >= most)
+    return bool(
+        most > 0 and book.open_orders[command.account] + command.open_elsewhere + more > most
+    )

@@ -2,6 +2,7 @@
 
 from exchange_protocol.codes import (
     ALL_SYMBOLS,
+    MAX_PRICE,
     NO_SIDE,
     EventKind,
     Flag,
@@ -12,20 +13,43 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from matcher.auction import clearing, uncross
-from matcher.book import LADDERS, NONE, Book
+from matcher.book import EXITS, LADDERS, NONE, Book
+from matcher.extras import extra_of
+from matcher.funds import touch
 from matcher.ladder import ladder_of, next_level
-from matcher.matching import cancel_queued, note_price
+from matcher.links import cancel_queued
 from matcher.output import next_event
 from matcher.owners import BOTH_SIDES, group_by_level, holding_of
-from matcher.stops import trigger_stops
+from matcher.stops import follow_through
+from matcher.trailing import note_last_price
 from ringbuf.jit import Record, i64, inline, outlined, u16
+
+
+@inline
+def _cancel_linked(book: Book, command: Record, holding: Record, side: int) -> None:
+    """These go first, oldest first, as each may take others with it from anywhere."""
+    slot, first = holding.last, NONE
+    while slot != NONE:
+        extra = extra_of(book, slot)
+        if (extra.partner or extra.entry or extra.exit) and side in (
+            BOTH_SIDES,
+            i64(book.orders[slot].side),
+        ):
+            book.siblings[slot], first = first, slot
+        slot = book.owner_links[slot].previous
+    while first != NONE:
+        if book.orders[first].remaining:
+            cancel_queued(book, command, first, Reason.REQUESTED)
+        first = book.siblings[first]
 
 
 @outlined
 def _cancel_own(book: Book, command: Record, symbol: int) -> None:
-    """Cancel the sender's orders: bids, asks, then stops, each by priority."""
+    """Cancel the sender's orders: bids, asks, stops and so on, each by priority."""
     side = i64(command.side) if command.flags & Flag.ONE_SIDE else BOTH_SIDES
-    left = group_by_level(book, holding_of(book, command.account, symbol), side)
+    holding = holding_of(book, command.account, symbol)
+    _cancel_linked(book, command, holding, side)
+    left = group_by_level(book, holding, side)
     for which in range(LADDERS):
         ladder = ladder_of(book, symbol, which)
         at = ladder.best
@@ -33,8 +57,8 @@ def _cancel_own(book: Book, command: Record, symbol: int) -> None:
             slot, book.details[at].own = book.details[at].own, NONE
             at = next_level(book, ladder, at)
             while slot != NONE:
-                order, slot, left = book.orders[slot], book.siblings[slot], left - 1
-                cancel_queued(book, command, order, Reason.REQUESTED)
+                cancel_queued(book, command, slot, Reason.REQUESTED)
+                slot, left = book.siblings[slot], left - 1
 
 
 @outlined
@@ -47,15 +71,16 @@ def _cancel_all(book: Book, command: Record, symbol: int, reason: Reason) -> Non
             slot, detail = book.levels[at].first, book.details[at]
             at = next_level(book, ladder, at)
             while slot != NONE and (reason == Reason.RESET or detail.day_orders):
-                order, slot = book.orders[slot], book.orders[slot].next
-                if reason == Reason.RESET or order.tif == TimeInForce.DAY:
-                    cancel_queued(book, command, order, reason)
+                order, following = book.orders[slot], book.orders[slot].next
+                if reason == Reason.RESET or (order.tif == TimeInForce.DAY and which != EXITS):
+                    cancel_queued(book, command, slot, reason)
+                slot = following
 
 
 @inline
 def publish_status(book: Book, symbol: int, time_ns: int) -> None:
     instrument = book.instruments[symbol]
-    price, volume, excess = clearing(book, symbol)
+    price, volume, excess = clearing(book, symbol, 1, MAX_PRICE)
     event = next_event(book, EventKind.STATUS, symbol, instrument.phase_changes, time_ns)
     event.phase = instrument.phase
     event.price = price
@@ -70,17 +95,16 @@ def _set_phase(book: Book, command: Record, symbol: int, phase: int) -> None:
     if phase == instrument.phase:
         return
     if phase == Phase.OPEN or phase == Phase.CLOSE:
-        uncross(book, command, symbol)
+        uncross(book, command, symbol, phase)
     instrument.phase = phase
     instrument.phase_changes += 1
     if state.publishes:
         publish_status(book, symbol, command.time_ns)
     if phase == Phase.CLOSE:
         _cancel_all(book, command, symbol, Reason.EXPIRED)
-    elif instrument.last_price:
-        note_price(state, instrument.last_price)
-        trigger_stops(book, command, symbol)
-    state.high = 0
+    else:
+        note_last_price(book, symbol)
+    follow_through(book, command, symbol)
 
 
 @inline
@@ -117,6 +141,7 @@ def apply_bulk(book: Book, command: Record) -> Reason:
         symbol, instrument = u16(number), book.instruments[number]
         if instrument.lot == 0:
             continue
+        touch(book, symbol)
         if command.kind == Kind.MASS_CANCEL:
             _cancel_own(book, command, symbol)
         elif command.kind == Kind.RESET_POSITIONS:

@@ -34,6 +34,7 @@ class Engine:
         self._callback = ctypes.CFUNCTYPE(None)(lambda: (spill() or int)())
         book.state["spill"] = ctypes.cast(self._callback, ctypes.c_void_p).value
         book.state["publishes"] = book.state["publishes_orders"] = publishes
+        book.state["writes_terms"] = publishes and book.state["version"][0] > 1
 
     def run(self, commands: Array) -> int:
         """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""

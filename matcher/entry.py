@@ -1,226 +1,180 @@
-"""New orders and modifies: every check is made first, so that a refusal changes nothing."""
+"""New orders and modifies that have passed their checks."""
 
 from exchange_protocol.codes import (
-    MAX_PRICE,
-    MAX_SLICES,
-    EventKind,
     Flag,
-    Phase,
+    Instruction,
     Reason,
     ReportFlag,
     ReportKind,
-    SelfTrade,
-    Side,
     TimeInForce,
 )
-from matcher.accounts import at_open_order_limit, check_limits
-from matcher.book import NONE, Book
-from matcher.ladder import reaches
-from matcher.matching import band, cancel_queued, opposite_ladder, withdraw
-from matcher.output import announce, report_order
+from matcher.book import COUNTED, NONE, SPECIAL, STOP_LOSS, TAKE_PROFIT, Book
+from matcher.checks import (
+    counted_for,
+    first_stop_price,
+    first_value,
+    instructions_of,
+    leg_of,
+    new_terms,
+    new_value,
+)
+from matcher.extras import add_extra, extra_of, is_trailing, partner_of, schedule_expiry
+from matcher.funds import watch_funds
+from matcher.index import find_bucket
+from matcher.links import cancel_queued, filled_so_far, share_quantity
+from matcher.matching import anchor_price, execute
+from matcher.output import report_terms
 from matcher.owners import ensure_holding
+from matcher.placing import place, resize, withdraw
 from matcher.queues import (
-    count_at_level,
+    count_open,
+    is_held,
+    is_seen,
     is_waiting,
     new_order,
     next_venue_id,
     renumber,
     set_remaining,
+    start_counting,
 )
-from matcher.stops import park
-from ringbuf.jit import Record, i64, inline, outlined
+from matcher.trailing import note_last_price
+from ringbuf.jit import Record, i64, inline, outlined, u32
 from ringbuf.native import unlikely
 
-NEW_FLAGS = Flag.MARKET | Flag.POST_ONLY
-QUANTITY_FLAGS = Flag.KEEP_QUANTITY | Flag.TOTAL_QUANTITY | Flag.REDUCE_BY
-MODIFY_FLAGS = Flag.KEEP_PRICE | QUANTITY_FLAGS
-
 
 @inline
-def _whole_lots(instrument: Record, quantity: int) -> bool:
-    return bool(quantity > 0 and (instrument.lot == 1 or quantity % instrument.lot == 0))
-
-
-@inline
-def _outside_band(instrument: Record, price: int) -> bool:
-    low, high = band(instrument)
-    return not low <= price <= high
-
-
-@inline
-def _check_phase(instrument: Record) -> Reason:
-    if instrument.phase == Phase.HALT:
-        return Reason.HALTED
-    return Reason.CLOSED if instrument.phase == Phase.CLOSE else Reason.NONE
-
-
-@inline
-def _would_trade(book: Book, order: Record, price: int) -> bool:
-    is_open = book.instruments[order.symbol].phase == Phase.OPEN
-    return bool(is_open and reaches(opposite_ladder(book, order), price))
-
-
-@inline
-def _check_fields(instrument: Record, command: Record) -> Reason:
-    market, post_only = command.flags & Flag.MARKET, command.flags & Flag.POST_ONLY
-    if (
-        command.side > Side.SELL
-        or command.tif > TimeInForce.FOK
-        or command.stp > SelfTrade.CANCEL_BOTH
-        or command.flags & ~NEW_FLAGS
-    ):
-        return Reason.BAD_COMMAND
-    if not _whole_lots(instrument, i64(command.quantity)):
-        return Reason.BAD_QUANTITY
-    if not (command.price == 0 if market else 1 <= command.price <= MAX_PRICE):
-        return Reason.BAD_PRICE
-    if not 0 <= command.stop_price <= MAX_PRICE:
-        return Reason.BAD_STOP_PRICE
-    if command.display or post_only:
-        if market or command.tif >= TimeInForce.IOC or (post_only and command.stop_price):
-            return Reason.CONFLICTING_INSTRUCTIONS
-        display = i64(command.display)
-        if display and (display % instrument.lot or command.quantity > display * MAX_SLICES):
-            return Reason.BAD_DISPLAY
-    return Reason.NONE
+def _create(book: Book, command: Record, named: Record, bucket: int) -> int:
+    slot = new_order(book, named, bucket)
+    order = book.orders[slot]
+    order.flags = named.flags & (Flag.MARKET | Flag.POST_ONLY)
+    order.stp = command.stp if command.stp else book.accounts[command.account].stp
+    order.filled, order.remaining = 0, command.quantity
+    order.venue_id = next_venue_id(book, order.symbol)
+    return slot
 
 
 @outlined
-def _check_account(book: Book, command: Record, stays: bool) -> Reason:
-    if stays and at_open_order_limit(book, command):
-        return Reason.OPEN_ORDER_LIMIT
-    price = command.price if command.price else command.stop_price
-    quantity = i64(command.quantity)
-    return check_limits(book, command, command.side, price, quantity, quantity)
+def _add_terms(book: Book, command: Record, slot: int, stop_price: int, value: int) -> None:
+    add_extra(book, slot)
+    order, extra, given = book.orders[slot], extra_of(book, slot), instructions_of(book, command)
+    extra.stop_price, extra.valued_at = stop_price, value
+    order.flags |= ReportFlag.WAITING.value if stop_price else 0
+    if given.flags & Instruction.REDUCE_ONLY:
+        order.flags |= ReportFlag.REDUCE_ONLY
+        extra.flags, extra.valued_at = Instruction.REDUCE_ONLY, 0
+        book.watches[order.symbol].reduce_only += 1
+    if order.tif == TimeInForce.GTD:
+        extra.expire_ns = given.expire_ns
+        schedule_expiry(book, slot)
 
 
 @inline
-def check_new(book: Book, command: Record, bucket: int) -> Reason:
-    state, instrument = book.state[0], book.instruments[command.symbol]
-    reason = _check_fields(instrument, command)
-    if unlikely(reason != Reason.NONE):
-        return reason
-    is_stop = command.stop_price != 0
-    stays = is_stop | ((command.tif < TimeInForce.IOC) & (command.price != 0))
-    if unlikely(instrument.phase != Phase.OPEN):
-        if instrument.phase != Phase.AUCTION:
-            return _check_phase(instrument)
-        if not stays:
-            return Reason.IN_AUCTION
-    if unlikely(book.buckets[bucket] != NONE):
-        return Reason.DUPLICATE_ORDER_ID
-    is_banded = unlikely(instrument.band_ppm != 0) and command.price != 0 and not is_stop
-    if is_banded and _outside_band(instrument, command.price):
-        return Reason.PRICE_BAND
-    if unlikely(command.flags & Flag.POST_ONLY != 0) and _would_trade(book, command, command.price):
-        return Reason.WOULD_TRADE
-    # An order that trades either ends or frees a slot before it rests, so it needs no room.
-    is_full = unlikely(state.live >= state.capacity)
-    if is_full and stays and (is_stop or not _would_trade(book, command, command.price)):
-        return Reason.BOOK_FULL
-    if unlikely(state.checks_limits):
-        return _check_account(book, command, stays)
-    return Reason.NONE
+def _pair(book: Book, one: int, other: int) -> None:
+    extra_of(book, one).partner, extra_of(book, other).partner = other, one
 
 
-@inline
-def accept(book: Book, command: Record, bucket: int) -> int:
-    """Admit a checked order. Return its slot if it is to be executed now, or else NONE."""
-    ensure_holding(book, command)
-    slot = new_order(book, command, bucket)
-    order, quantity = book.orders[slot], i64(command.quantity)
-    order.flags = command.flags | (ReportFlag.WAITING.value if command.stop_price else 0)
-    order.stp = command.stp if command.stp else book.accounts[command.account].stp
-    order.filled = 0
-    set_remaining(book, order, quantity)
-    order.venue_id = next_venue_id(book, order.symbol)
-    report_order(book, command, order, ReportKind.ACCEPTED, quantity)
-    if unlikely(command.stop_price != 0):
-        park(book, slot, command.stop_price)
-        return NONE
-    return slot
+@outlined
+def _add_leg(book: Book, command: Record, parent: int, role: int) -> None:
+    leg, is_pair = leg_of(book, command, role), extra_of(book, parent).flags & Instruction.OCO
+    leg.side, leg.tif = (i64(command.side), command.tif) if is_pair else (1 - command.side, leg.tif)
+    leg.flags, leg.display = 0 if leg.price else Flag.MARKET.value, 0
+    slot = _create(book, command, leg, find_bucket(book, leg))
+    _add_terms(book, command, slot, leg.stop_price, leg.price if leg.price else leg.stop_price)
+    extra, first = extra_of(book, slot), u32(extra_of(book, parent).exit)
+    extra.role, extra.parent_id = role, command.client_order_id
+    if is_pair:
+        _pair(book, parent, slot)
+    else:
+        book.orders[slot].flags |= ReportFlag.HELD
+        extra.entry = parent
+        if first == NONE:
+            extra_of(book, parent).exit = slot
+        else:
+            _pair(book, first, slot)
+    report_terms(book, command, slot, ReportKind.ACCEPTED)
+    run(book, command, slot)
 
 
-@inline
-def _new_terms(command: Record, order: Record) -> tuple[int, int]:
-    """The price and the open quantity that a modify asks for."""
-    price = order.price if command.flags & Flag.KEEP_PRICE else command.price
-    quantity = i64(command.quantity)
-    if command.flags & Flag.KEEP_QUANTITY:
-        return price, i64(order.remaining)
-    if command.flags & Flag.TOTAL_QUANTITY:
-        return price, quantity - order.filled
-    return price, order.remaining - quantity if command.flags & Flag.REDUCE_BY else quantity
-
-
-@inline
-def check_modify(book: Book, command: Record, slot: int) -> Reason:
-    instrument, order = book.instruments[command.symbol], book.orders[slot]
-    how = i64(command.flags & QUANTITY_FLAGS)
-    if unlikely(command.flags & ~MODIFY_FLAGS != 0 or how & (how - 1) != 0):
-        return Reason.BAD_COMMAND
-    if how != Flag.KEEP_QUANTITY and not _whole_lots(instrument, i64(command.quantity)):
-        return Reason.BAD_QUANTITY
-    if not (command.flags & Flag.KEEP_PRICE or 1 <= command.price <= MAX_PRICE):
-        return Reason.BAD_PRICE
-    if unlikely(not 0 <= command.stop_price <= MAX_PRICE):
-        return Reason.BAD_STOP_PRICE
-    if unlikely(instrument.phase > Phase.AUCTION):
-        return _check_phase(instrument)
-    if slot == NONE:
-        return Reason.UNKNOWN_ORDER
-    if command.stop_price and not is_waiting(order):
-        return Reason.BAD_STOP_PRICE
-    price, quantity = _new_terms(command, order)
-    if unlikely(order.flags & ReportFlag.MARKET != 0) and price:
-        return Reason.CONFLICTING_INSTRUCTIONS
-    if quantity <= 0:
-        return Reason.NONE
-    if order.display and quantity > i64(order.display) * MAX_SLICES:
-        return Reason.BAD_DISPLAY
-    repriced = price != order.price
-    is_banded = unlikely(instrument.band_ppm != 0) and repriced and not is_waiting(order)
-    if is_banded and _outside_band(instrument, price):
-        return Reason.PRICE_BAND
-    if unlikely(order.flags & ReportFlag.POST_ONLY != 0) and _would_trade(book, order, price):
-        return Reason.WOULD_TRADE
-    added = quantity - order.remaining
-    if unlikely(book.state[0].checks_limits) and (added > 0 or repriced or command.stop_price):
-        price = price if price else _stop_price(book, command, order)
-        return check_limits(book, command, order.side, price, quantity, added)
-    return Reason.NONE
-
-
-@inline
-def _stop_price(book: Book, command: Record, order: Record) -> int:
-    return i64(command.stop_price if command.stop_price else book.levels[order.level].price)
-
-
-@inline
-def modify(book: Book, command: Record, slot: int) -> int:
-    """Apply a checked modify. Return the slot if the order is to be executed again, or NONE."""
+@outlined
+def run(book: Book, command: Record, slot: int) -> None:
+    """Let an order that is in no queue trade if it may, or else wait."""
     order = book.orders[slot]
-    level = book.levels[order.level]
-    price, quantity = _new_terms(command, order)
-    if unlikely(quantity <= 0):
-        cancel_queued(book, command, order, Reason.REQUESTED)
-        return NONE
-    stop_price = _stop_price(book, command, order)
-    if price == order.price and quantity <= order.remaining and stop_price == level.price:
-        count_at_level(book, level, order, -1)
-        if order.shown > quantity:
-            announce(book, command, order, EventKind.REDUCE, order.shown - quantity)
-            order.shown = quantity
-        set_remaining(book, order, quantity)
-        count_at_level(book, level, order, 1)
-        report_order(book, command, order, ReportKind.MODIFIED, quantity)
-        return NONE
-    withdraw(book, command, order)
+    if is_seen(order):
+        execute(book, command, slot)
+        return
+    place(book, command, slot)
+    if is_waiting(order) and not is_held(order):
+        note_last_price(book, order.symbol)
+
+
+@inline
+def accept(book: Book, command: Record, bucket: int) -> None:
+    ensure_holding(book, command)
+    slot = _create(book, command, command, bucket)
+    if unlikely(
+        command.flags & Flag.EXTENDED or command.stop_price or command.tif > TimeInForce.FOK
+    ):
+        _add_terms(book, command, slot, first_stop_price(book, command), first_value(book, command))
+        extra, given = extra_of(book, slot), instructions_of(book, command)
+        extra.flags, extra.trail, extra.trail_ppm = given.flags, given.trail, given.trail_ppm
+        extra.mark = anchor_price(book.instruments[command.symbol])
+    if unlikely(book.accounts[command.account].has_cash):
+        watch_funds(book, command.symbol)
+    start_counting(book, slot)
+    report_terms(book, command, slot, ReportKind.ACCEPTED)
+    for role in (TAKE_PROFIT, STOP_LOSS):
+        if unlikely(leg_of(book, command, role).kind != 0):
+            _add_leg(book, command, slot, role)
+    run(book, command, slot)
+
+
+@inline
+def set_value(book: Book, slot: int, price: int, value: int) -> None:
+    """Change an order's price, and that at which it uses buying power."""
+    order = book.orders[slot]
+    counted = i64(order.remaining) if order.flags & COUNTED else 0
+    if counted:
+        count_open(book, slot, -counted)
     order.price = price
-    set_remaining(book, order, quantity)
+    if order.flags & SPECIAL and not order.flags & ReportFlag.REDUCE_ONLY:
+        extra_of(book, slot).valued_at = value
+    if counted:
+        count_open(book, slot, counted)
+
+
+@inline
+def _follow_quantity(book: Book, command: Record, slot: int) -> None:
+    order, first = book.orders[slot], u32(extra_of(book, slot).exit)
+    share_quantity(book, command, slot)
+    total = filled_so_far(order, i64(order.remaining))
+    for leg in (first, partner_of(book, first)):
+        if leg != NONE and book.orders[leg].remaining != total:
+            resize(book, command, leg, total)
+
+
+@inline
+def modify(book: Book, command: Record, slot: int) -> None:
+    order, extra, given = book.orders[slot], extra_of(book, slot), instructions_of(book, command)
+    price, stop, quantity = new_terms(book, command, slot)
+    if unlikely(quantity <= 0):
+        cancel_queued(book, command, slot, Reason.REQUESTED)
+        return
+    is_moved = price != order.price or stop != extra.stop_price or is_trailing(given)
+    if not is_moved and quantity <= order.remaining:
+        resize(book, command, slot, quantity)
+        _follow_quantity(book, command, slot)
+        return
+    withdraw(book, command, slot)
+    value, counted = new_value(book, slot, price, stop), counted_for(book, slot)
+    set_value(book, slot, price, value if counted == slot else price if price else stop)
+    if unlikely(order.flags & SPECIAL != 0):
+        if counted != slot:
+            set_value(book, counted, book.orders[counted].price, value)
+        extra.stop_price = stop
+        if is_trailing(given):
+            extra.trail, extra.trail_ppm = given.trail, given.trail_ppm
+    set_remaining(book, slot, quantity)
     renumber(book, slot)
-    report_order(book, command, order, ReportKind.MODIFIED, quantity)
-    if unlikely(is_waiting(order)):
-        park(book, slot, stop_price)
-        return NONE
-    return slot
+    report_terms(book, command, slot, ReportKind.MODIFIED)
+    _follow_quantity(book, command, slot)
+    run(book, command, slot)

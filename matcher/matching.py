@@ -14,24 +14,23 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from matcher.accounts import settle
-from matcher.book import Book
-from matcher.index import find_bucket
+from matcher.book import SPECIAL, Book
 from matcher.ladder import ladder_of, reaches
-from matcher.liquidity import dry_run
+from matcher.links import cancel_queued, cancel_unqueued, cut_queued, end, reducible, share_quantity
+from matcher.liquidity import can_fill
 from matcher.output import announce, next_event, report_order
+from matcher.placing import place
 from matcher.queues import (
     append,
     count_at_level,
     dequeue,
-    enqueue,
     first_order,
-    is_waiting,
     renumber,
-    retire_order,
     set_remaining,
     slice_of,
     unlink,
 )
+from matcher.trailing import note_price
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import unlikely
 
@@ -58,43 +57,13 @@ def opposite_ladder(book: Book, order: Record) -> Record:
 
 
 @inline
-def cancel_unqueued(book: Book, command: Record, bucket: int, reason: Reason) -> None:
-    order = book.orders[book.buckets[bucket]]
-    quantity = i64(order.remaining)
-    set_remaining(book, order, 0)
-    report_order(book, command, order, ReportKind.CANCELED, quantity).reason = reason
-    retire_order(book, bucket)
-
-
-@inline
-def withdraw(book: Book, command: Record, order: Record) -> None:
-    """Take an order out of its queue, and off the feed."""
-    dequeue(book, order)
-    if not is_waiting(order):
-        announce(book, command, order, EventKind.DELETE, i64(order.shown))
-
-
-@outlined
-def cancel_queued(book: Book, command: Record, order: Record, reason: Reason) -> None:
-    withdraw(book, command, order)
-    cancel_unqueued(book, command, find_bucket(book, order), reason)
-
-
-@inline
-def note_price(state: Record, price: int) -> None:
-    """Have the stops checked against `price` once the current order is done."""
-    state.low = min(state.low, price) if state.high else price
-    state.high = max(state.high, price)
-
-
-@inline
 def print_trade(book: Book, command: Record, symbol: int, side: int, price: int, size: int) -> int:
     """Make a trade public, with its aggressor's `side`, and return its id."""
     state, instrument = book.state[0], book.instruments[symbol]
     state.trades += 1
     instrument.trades += 1
     instrument.last_price = price
-    note_price(state, price)
+    note_price(book, symbol, price)
     trade_id = i64(symbol) << ID_BITS | instrument.trades
     if state.publishes:
         event = next_event(book, EventKind.TRADE, symbol, instrument.trades, command.time_ns)
@@ -108,9 +77,10 @@ def print_trade(book: Book, command: Record, symbol: int, side: int, price: int,
 
 @inline
 def _fill(
-    book: Book, command: Record, order: Record, price: int, size: int, trade_id: int, maker: bool
+    book: Book, command: Record, slot: int, price: int, size: int, trade_id: int, maker: bool
 ) -> None:
-    set_remaining(book, order, order.remaining - size)
+    order = book.orders[slot]
+    set_remaining(book, slot, order.remaining - size)
     order.filled += size
     settle(book, order, price, size, maker)
     report = report_order(book, command, order, ReportKind.FILL, size)
@@ -144,62 +114,87 @@ def fill_resting(
     """Fill part or all of what a resting order shows. `wanted` is still to trade after this."""
     order = book.orders[slot]
     level = book.levels[order.level]
-    _fill(book, command, order, price, size, trade_id, True)
-    announce(book, command, order, EventKind.EXECUTE, size, trade_id)
+    _fill(book, command, slot, price, size, trade_id, True)
+    if order.tif < TimeInForce.OPG:
+        announce(book, command, order, EventKind.EXECUTE, size, trade_id)
     order.shown -= size
     level.shown -= size
     if order.remaining == 0:
-        dequeue(book, order)
-        retire_order(book, find_bucket(book, order))
-    elif unlikely(order.shown == 0):
+        dequeue(book, slot)
+        end(book, command, slot, Reason.NONE)
+        return
+    if unlikely(order.shown == 0):
         _refill(book, command, slot, wanted)
+    if unlikely(order.flags & SPECIAL != 0):
+        share_quantity(book, command, slot)
 
 
 @inline
-def _can_fill(book: Book, order: Record, limit: int) -> bool:
-    named = i64(order.account), i64(order.symbol), i64(order.side), i64(order.stp)
-    return dry_run(book, *named, limit, i64(order.remaining))[0] == 0
-
-
-@inline
-def _sweep(book: Book, command: Record, order: Record, limit: int) -> bool:
+def _sweep(book: Book, command: Record, incoming: int, limit: int) -> bool:
     """Trade up to `limit`. False if self-trade prevention ends the incoming order."""
+    order = book.orders[incoming]
     ladder = opposite_ladder(book, order)
     while order.remaining and reaches(ladder, limit):
         slot = first_order(book, ladder)
         resting = book.orders[slot]
         if unlikely(order.stp != SelfTrade.NONE and resting.account == order.account):
             if order.stp != SelfTrade.CANCEL_INCOMING:
-                cancel_queued(book, command, resting, Reason.SELF_TRADE)
+                cancel_queued(book, command, slot, Reason.SELF_TRADE)
             if order.stp != SelfTrade.CANCEL_RESTING:
                 return False
             continue
+        if unlikely(resting.flags & ReportFlag.REDUCE_ONLY != 0):
+            cut_queued(book, command, slot, reducible(book, resting))
+            if resting.remaining == 0:
+                continue
         price, size = resting.price, i64(min(order.remaining, resting.shown))
         trade_id = print_trade(book, command, order.symbol, i64(order.side), price, size)
         fill_resting(book, command, slot, price, size, trade_id, order.remaining - size)
-        _fill(book, command, order, price, size, trade_id, False)
+        _fill(book, command, incoming, price, size, trade_id, False)
     return True
 
 
 @inline
+def may_rest(order: Record) -> bool:
+    """Of an order, or of the command for one."""
+    is_at_once = order.tif == TimeInForce.IOC or order.tif == TimeInForce.FOK
+    return not (is_at_once or order.flags & ReportFlag.MARKET)
+
+
+@inline
+def _cut_incoming(book: Book, command: Record, slot: int) -> bool:
+    """False if a reduce-only order has nothing to reduce."""
+    order = book.orders[slot]
+    most = reducible(book, order)
+    if 0 < most < order.remaining:
+        set_remaining(book, slot, most)
+        report_order(book, command, order, ReportKind.MODIFIED, most)
+    return most > 0
+
+
+@outlined
 def execute(book: Book, command: Record, slot: int) -> None:
-    """Run an order that is in no queue: a new one, a modified one or a triggered stop."""
+    """Run an order that is in no queue: a new one, a modified one, an exit or a triggered stop."""
     order = book.orders[slot]
     instrument, opposite = book.instruments[order.symbol], opposite_ladder(book, order)
-    limit, rests, reason = order.price, order.tif < TimeInForce.IOC, Reason.UNFILLED
+    limit, rests, reason = order.price, may_rest(order), Reason.UNFILLED
     if order.flags & ReportFlag.MARKET:
         low, high = band(instrument)
-        limit, rests = high if order.side == Side.BUY else low, False
+        limit = high if order.side == Side.BUY else low
     if reaches(opposite, limit) and instrument.phase == Phase.OPEN:
-        killed = unlikely(order.tif == TimeInForce.FOK) and not _can_fill(book, order, limit)
-        if not killed and not _sweep(book, command, order, limit):
+        reduces = unlikely(order.flags & ReportFlag.REDUCE_ONLY != 0)
+        if reduces and not _cut_incoming(book, command, slot):
+            rests, reason = False, Reason.POSITION_CLOSED
+        elif order.tif == TimeInForce.FOK and not can_fill(book, order, limit):
+            rests = False
+        elif not _sweep(book, command, slot, limit):
             rests, reason = False, Reason.SELF_TRADE
         if order.remaining == 0:
-            retire_order(book, find_bucket(book, order))
+            end(book, command, slot, Reason.NONE)
             return
-    if rests:
-        order.shown = slice_of(order)
-        enqueue(book, slot, order.price)
-        announce(book, command, order, EventKind.ADD, i64(order.shown))
-    else:
-        cancel_unqueued(book, command, find_bucket(book, order), reason)
+    if not rests:
+        cancel_unqueued(book, command, slot, reason)
+        return
+    place(book, command, slot)
+    if unlikely(order.flags & SPECIAL != 0):
+        share_quantity(book, command, slot)

@@ -5,9 +5,11 @@ back to take what it holds, and the command carries on.
 """
 
 from exchange_protocol.codes import EventKind, Reason, ReportFlag, ReportKind
-from matcher.book import Book
-from ringbuf.jit import Record, inline, u64
-from ringbuf.native import call_back, clear_record, unlikely
+from exchange_protocol.records import TERMS
+from matcher.book import PUBLIC_FLAGS, SPECIAL, Book
+from matcher.extras import extra_of
+from ringbuf.jit import Record, i64, inline, outlined, u64
+from ringbuf.native import call_back, clear_record, recast, unlikely
 
 
 @inline
@@ -36,7 +38,7 @@ def report_order(
     report.kind = kind
     report.side = order.side
     report.reason = Reason.NONE
-    report.flags = order.flags | (ReportFlag.OWN.value if own else 0)
+    report.flags = order.flags & PUBLIC_FLAGS | (ReportFlag.OWN.value if own else 0)
     report.account = order.account
     report.symbol = order.symbol
     report.quantity = quantity
@@ -48,6 +50,39 @@ def report_order(
     report.time_ns = command.time_ns
     report.venue_id = order.venue_id
     return report
+
+
+@inline
+def write_terms(terms: Record, named: Record, venue_id: int) -> None:
+    """Those that both a command and an order have."""
+    clear_record(terms)
+    terms.kind, terms.tif, terms.display = ReportKind.TERMS, named.tif, named.display
+    terms.account, terms.symbol = named.account, named.symbol
+    terms.client_order_id, terms.venue_id = named.client_order_id, venue_id
+
+
+@inline
+def write_all_terms(book: Book, slot: int, terms: Record) -> None:
+    extra = extra_of(book, slot)
+    write_terms(terms, book.orders[slot], book.orders[slot].venue_id)
+    terms.role, terms.flags, terms.parent_id = extra.role, extra.flags, extra.parent_id
+    terms.trail, terms.trail_ppm = extra.trail, extra.trail_ppm
+    terms.stop_price, terms.expire_ns = extra.stop_price, extra.expire_ns
+
+
+@inline
+def next_terms(book: Book) -> Record:
+    return recast(_next_report(book), TERMS)
+
+
+@outlined
+def report_terms(book: Book, command: Record, slot: int, kind: ReportKind) -> None:
+    """Report an order that has a new venue id. The history is first told what that leaves out."""
+    order = book.orders[slot]
+    is_news = order.flags & SPECIAL or (kind == ReportKind.ACCEPTED and order.tif | order.display)
+    if book.state[0].writes_terms and is_news:
+        write_all_terms(book, slot, next_terms(book))
+    report_order(book, command, order, kind, i64(order.remaining))
 
 
 @inline

@@ -17,7 +17,7 @@ from exchange_protocol.codes import (
 from matcher.book import NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, reaches
-from matcher.output import announce
+from matcher.output import announce, next_terms, write_terms
 from matcher.owners import ensure_holding
 from matcher.queues import join_level, leave_level, new_order, next_venue_id, renumber, retire_order
 from ringbuf.jit import Record, i64, inline, u64
@@ -62,10 +62,14 @@ def _add(book: Book, command: Record) -> bool:
         return False
     if unlikely(state.live >= state.capacity or state.live >= state.index_limit):
         return False
+    if unlikely(book.accounts[command.account].is_checked):
+        return False
     bucket = find_bucket(book, command)
     if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
         return False
     venue_id = next_venue_id(book, command.symbol)
+    if unlikely(state.writes_terms) and command.tif:
+        write_terms(next_terms(book), command, venue_id)
     accepted = _report(book, command, ReportKind.ACCEPTED, venue_id)
     accepted.remaining = quantity
     if command.tif == TimeInForce.IOC:
@@ -110,7 +114,8 @@ def _move(book: Book, command: Record) -> bool:
     order, quantity = book.orders[slot], command.quantity
     side = i64(order.side)
     keeps_place = (command.price == order.price) & (quantity <= order.remaining)
-    if unlikely(order.flags | order.display != 0) or keeps_place or _crosses(book, command, side):
+    is_special = order.flags | order.display | book.accounts[command.account].is_checked
+    if unlikely(is_special != 0) or keeps_place or _crosses(book, command, side):
         return False
     ladder = ladder_of(book, command.symbol, side)
     leave_level(book, ladder, order)
@@ -130,7 +135,7 @@ def apply_plain(book: Book, command: Record) -> bool:
         return False
     special = i64(command.refusal | command.flags | command.stp | command.display)
     special |= command.stop_price | book.instruments[command.symbol].phase
-    if unlikely(special != 0 or book.state[0].reports + 2 > len(book.reports)):
+    if unlikely(special != 0 or book.state[0].reports + 3 > len(book.reports)):
         return False
     if command.kind == Kind.NEW:
         return _add(book, command)

@@ -9,30 +9,34 @@ import resource
 
 import numpy as np
 
-from exchange_protocol.codes import MAX_PRICE, MAX_REFILLS
-from exchange_protocol.records import EVENT, REPORT
+from exchange_protocol.codes import MAX_PRICE, MAX_REFILLS, NO_ACCOUNT, Role
+from exchange_protocol.records import COMMAND, EVENT, REPORT, SHARE
 from matcher import book as layout
 from matcher.book import INDEX_SPARSITY, LADDERS, SMALLEST_INDEX_BITS, TRIE_LEVELS, Book
 from ringbuf.jit import Array
 from ringbuf.memory import lazy_array
 
+RULES_VERSION = 2
 HEADROOM = 64 * 2**20  # bytes that growing leaves for Python, besides those for a snapshot
 _POOLS = {
     "orders": layout.ORDER,
     "owner_links": layout.OWNER_LINK,
     "siblings": np.dtype("u4"),
+    "extra_slots": np.dtype("u4"),
+    "extras": layout.EXTRA,
+    "expiries": np.dtype("u4"),
     "levels": layout.LEVEL,
     "details": layout.LEVEL_DETAIL,
     "nodes": layout.NODE,
     "buckets": np.dtype("u4"),
     "holdings": layout.HOLDING,
 }
-_SPARSE = {"siblings", "details"}
+_SPARSE = {"siblings", "details", "extra_slots", "extras", "expiries"}
 
 
 def _rows_for(book: Book, commands: int) -> dict[str, int]:
     """How long each pool must be, for any `commands` more to fit."""
-    state = book.state[0]
+    state, commands = book.state[0], commands + len(Role)  # legs may have come already
     # Slot 0, and one for an incoming order that meets a full book.
     slots = min(int(state["live"]) + commands, int(state["capacity"])) + 2
     new_nodes = (commands + int(state["waiting"])) * 2 * TRIE_LEVELS
@@ -69,6 +73,11 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
         state=np.zeros(1, layout.STATE),
         ladders=np.zeros(len(instruments) * LADDERS, layout.LADDER),
         instruments=instruments.copy(),
+        prefixes=np.zeros(layout.BLANK + 1, COMMAND),
+        tick=np.zeros(1, COMMAND),
+        watches=np.zeros(len(instruments), layout.WATCH),
+        stale=np.zeros(len(instruments), np.uint16),
+        shares=np.zeros(len(accounts), SHARE),
         is_plain=np.zeros(2**16, np.bool_),
         accounts=accounts.copy(),
         open_orders=np.zeros(len(accounts), np.int64),
@@ -81,16 +90,17 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
     )
     book.ladders["best_key"] = layout.NO_KEY
     # Bids and sell stops are served from the highest price down, so their keys are complements.
-    book.ladders["flip"] = [MAX_PRICE, 0, 0, MAX_PRICE] * len(instruments)
+    book.ladders["flip"] = [MAX_PRICE, 0, 0, MAX_PRICE, 0, 0, 0, 0] * len(instruments)
     state = book.state[0]
     state["capacity"], state["most_refills"], state["grows"] = capacity, MAX_REFILLS, True
     state["index_shift"] = 64 - SMALLEST_INDEX_BITS
     state["index_mask"] = (1 << SMALLEST_INDEX_BITS) - 1
     state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
-    state["tracks_open"] = limits["max_position"].any()
-    state["checks_limits"] = limits.view("i8").any() or accounts["max_open_orders"].any()
-    is_simple = (instruments["lot"] == 1) & (instruments["band_ppm"] == 0)
-    book.is_plain[: len(instruments)] = is_simple & ~state["checks_limits"]
+    state["version"], state["attention_ns"] = RULES_VERSION, layout.NEVER
+    book.tick["account"] = NO_ACCOUNT
+    has_limits = limits.view("i8").max(axis=1)[accounts["limits"]] | accounts["max_open_orders"] > 0
+    book.accounts["is_checked"] = has_limits | accounts["has_cash"] | accounts["long_only"]
+    book.is_plain[: len(instruments)] = (instruments["lot"] == 1) & (instruments["band_ppm"] == 0)
     if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
         with contextlib.suppress(OSError):  # the system may not overcommit
             pools = {name: _pool(name, rows) for name, rows in _rows_for(book, 2**31).items()}

@@ -2,18 +2,21 @@
 
 from typing import Annotated
 
-from exchange_protocol.codes import ALL_SYMBOLS, Kind, Reason
+from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason
 from exchange_protocol.records import COMMAND
-from matcher.book import NONE, Book
+from matcher.book import BLANK, NONE, STOP_LOSS, TAKE_PROFIT, Book
 from matcher.bulk import apply_bulk
-from matcher.entry import accept, check_modify, check_new, modify
+from matcher.checks import check_modify, check_new
+from matcher.entry import accept, modify
+from matcher.extras import next_expiry
+from matcher.funds import revalue, touch
 from matcher.index import find_bucket, grow_index, home_bucket
-from matcher.matching import cancel_unqueued, execute, withdraw
+from matcher.links import cancel_queued
 from matcher.output import conclude, refuse
 from matcher.plain import apply_plain
-from matcher.stops import stops_due, trigger_stops
-from ringbuf.jit import Array, Record, compiled, i64, inline, u64
-from ringbuf.native import prefetch, unlikely
+from matcher.stops import follow_through
+from ringbuf.jit import Array, Record, compiled, i64, inline, outlined, u32, u64
+from ringbuf.native import clear_record, copy_record, prefetch, unlikely
 
 LOOK_AHEAD = 8  # commands
 LARGE_BOOK = 8192  # live orders, beyond which they no longer stay in the nearest caches
@@ -34,44 +37,76 @@ def _check_address(book: Book, command: Record) -> int:
     return Reason.UNKNOWN_SYMBOL.value
 
 
-@inline
+@outlined
 def _apply(book: Book, command: Record) -> Reason:
-    state = book.state[0]
     bucket = find_bucket(book, command)
-    slot = book.buckets[bucket]
+    slot, reason = book.buckets[bucket], Reason.NONE
     if command.kind == Kind.NEW:
         reason = check_new(book, command, bucket)
-        if unlikely(reason != Reason.NONE):
-            return reason
-        slot = accept(book, command, bucket)
+        if reason == Reason.NONE:
+            accept(book, command, bucket)
     elif command.kind == Kind.CANCEL:
         if slot == NONE:
             return Reason.UNKNOWN_ORDER
-        withdraw(book, command, book.orders[slot])
-        cancel_unqueued(book, command, bucket, Reason.REQUESTED)
-        return Reason.NONE
+        cancel_queued(book, command, slot, Reason.REQUESTED)
     elif command.kind == Kind.MODIFY:
         reason = check_modify(book, command, slot)
-        if reason != Reason.NONE:
-            return reason
-        slot = modify(book, command, slot)
+        if reason == Reason.NONE:
+            modify(book, command, slot)
     else:
         return apply_bulk(book, command)
-    if slot != NONE:
-        execute(book, command, slot)
-    if state.high:
-        buys, sells = stops_due(book, command.symbol)
-        if unlikely(buys or sells):
-            trigger_stops(book, command, command.symbol)
-        state.high = 0
-    if unlikely(state.live > state.index_limit):
+    follow_through(book, command, command.symbol)
+    if unlikely(book.state[0].live > book.state[0].index_limit):
         grow_index(book)
-    return Reason.NONE
+    return reason
+
+
+@inline
+def _clear_prefixes(book: Book) -> None:
+    for index in range(BLANK):
+        clear_record(book.prefixes[index])
+
+
+@inline
+def _take_prefix(book: Book, frame: Record) -> None:
+    if frame.kind == Kind.INSTRUCTIONS:
+        _clear_prefixes(book)
+        copy_record(book.prefixes[0], frame)
+    elif frame.kind == Kind.LEG:
+        copy_record(book.prefixes[STOP_LOSS if frame.stop_price else TAKE_PROFIT], frame)
+    elif frame.kind == Kind.FUNDS and frame.account < len(book.accounts):
+        account = book.accounts[frame.account]  # see funds.py; two words hold the amount
+        account.funds[0], account.funds[1] = frame.price, frame.stop_price
+        account.has_cash = account.is_checked = True
+
+
+@outlined
+def _expire(book: Book, time_ns: int) -> None:
+    state, tick = book.state[0], book.tick[0]
+    tick.time_ns = time_ns
+    while state.expiries and next_expiry(book) <= time_ns:
+        extra = book.extras[book.expiries[1]]
+        symbol, state.refills = extra.symbol, 0
+        is_alone = state.expired_in in (0, symbol + 1)
+        state.expired_in = (symbol if is_alone else ALL_SYMBOLS) + 1
+        book.heartbeat[0] += 1
+        cancel_queued(book, tick, u32(extra.order), Reason.EXPIRED)
+        follow_through(book, tick, symbol)
+        touch(book, symbol)
 
 
 @inline
 def step(book: Book, command: Record) -> None:
+    if unlikely(command.time_ns >= book.state[0].attention_ns):
+        is_timed = not Kind.INSTRUCTIONS <= command.kind <= Kind.FUNDS
+        if is_timed and command.time_ns >= next_expiry(book):
+            _expire(book, command.time_ns)
+        if command.symbol < len(book.watches):
+            touch(book, command.symbol)
     if apply_plain(book, command):
+        return
+    if Kind.TICK <= command.kind <= Kind.FUNDS:
+        _take_prefix(book, command)
         return
     book.heartbeat[0] += 1
     book.state[0].refills = 0
@@ -80,6 +115,8 @@ def step(book: Book, command: Record) -> None:
         reason = _apply(book, command).value
     if reason != Reason.NONE:
         refuse(book, command, reason)
+    if unlikely(command.flags & Flag.EXTENDED != 0):
+        _clear_prefixes(book)
     conclude(book, command)
 
 
@@ -109,6 +146,8 @@ def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
         if unlikely(state.live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
             _look_ahead(book, commands, index)
         step(book, commands[u64(index)])
+    if state.stale:
+        revalue(book)
     if len(commands):
         state.time_ns = max(state.time_ns, commands[len(commands) - 1].time_ns)
     return i64(state.reports)

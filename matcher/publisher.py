@@ -46,13 +46,17 @@ def mark_all(changed: Changed, instruments: Annotated[Array, INSTRUMENT]) -> Non
 
 
 @inline
+def mark_symbol(changed: Changed, instruments: Array, symbol: int) -> None:
+    if symbol == ALL_SYMBOLS:
+        mark_all(changed, instruments)
+    elif symbol < len(instruments) and instruments[symbol].lot:
+        _mark(changed, symbol)
+
+
+@inline
 def mark_changed(changed: Changed, instruments: Array, commands: Array) -> None:
     for index in range(len(commands)):
-        symbol = commands[index].symbol
-        if symbol == ALL_SYMBOLS:
-            mark_all(changed, instruments)
-        elif symbol < len(instruments) and instruments[symbol].lot:
-            _mark(changed, symbol)
+        mark_symbol(changed, instruments, i64(commands[index].symbol))
 
 
 @compiled

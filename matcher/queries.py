@@ -4,16 +4,19 @@ from typing import Annotated
 
 import numpy as np
 
-from exchange_protocol.codes import EventKind, Side
-from exchange_protocol.records import COMMAND, COUNT_ROW, DEPTH_ROW, ORDER_ROW, POSITION_ROW
-from matcher.book import NONE, Book
+from exchange_protocol.codes import EventKind, Flag, Side, TimeInForce
+from exchange_protocol.records import COMMAND, COUNT_ROW, DEPTH_ROW, ORDER_ROW, POSITION_ROW, TERMS
+from matcher.book import NONE, PUBLIC_FLAGS, SPECIAL, Book
+from matcher.extras import extra_of
+from matcher.funds import committed, mark_of
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, next_level
+from matcher.output import write_all_terms
 from matcher.owners import holding_of
 from matcher.queues import is_waiting
 from ringbuf.jit import Array, Record, compiled, i64, inline
 from ringbuf.memory import lazy_array
-from ringbuf.native import clear_record
+from ringbuf.native import clear_record, recast
 
 ANY = -1
 
@@ -53,14 +56,32 @@ def write_depth(book: Book, symbol: int, time_ns: int, rows: Annotated[Array, DE
 
 
 @inline
-def _describe(book: Book, order: Record, row: Record) -> None:
+def _describe(book: Book, slot: int, row: Record) -> None:
+    order = book.orders[slot]
     clear_record(row)
-    row.side, row.tif, row.flags, row.stp = order.side, order.tif, order.flags, order.stp
+    row.side, row.tif, row.flags, row.stp = (
+        order.side,
+        order.tif,
+        order.flags & PUBLIC_FLAGS,
+        order.stp,
+    )
     row.account, row.symbol = order.account, order.symbol
     row.remaining, row.shown, row.display = order.remaining, order.shown, order.display
     row.client_order_id, row.venue_id = order.client_order_id, order.venue_id
     row.price, row.filled = order.price, order.filled
-    row.stop_price = book.levels[order.level].price if is_waiting(order) else 0
+    row.stop_price = extra_of(book, slot).stop_price if is_waiting(order) else 0
+
+
+@inline
+def _list(book: Book, slot: int, rows: Array, count: int, with_terms: bool) -> int:
+    """Add an order to `count` rows. With its terms that may take two, and they come first."""
+    if with_terms and book.orders[slot].flags & SPECIAL:
+        write_all_terms(book, slot, recast(rows[count], TERMS))
+        count += 1
+    _describe(book, slot, rows[count])
+    if not with_terms and rows[count].tif > TimeInForce.FOK:
+        rows[count].tif = TimeInForce.GTC
+    return count + 1
 
 
 @compiled
@@ -69,25 +90,31 @@ def write_all_orders(book: Book, rows: Annotated[Array, ORDER_ROW]) -> int:
     count = 0
     for slot in range(1, book.state[0].orders_used + 1):
         if book.orders[slot].remaining:
-            _describe(book, book.orders[slot], rows[count])
+            _describe(book, slot, rows[count])
             count += 1
     return count
 
 
 @compiled
 def write_own_orders(
-    book: Book, account: int, symbol: int, skip: int, rows: Annotated[Array, ORDER_ROW]
+    book: Book,
+    account: int,
+    symbol: int,
+    skip: int,
+    most: int,
+    with_terms: bool,
+    rows: Annotated[Array, ORDER_ROW],
 ) -> int:
-    """By symbol and venue id, as many as fit. `skip` applies within each symbol."""
+    """By symbol and venue id. `skip` applies within each symbol."""
     count = 0
     for each in range(max(symbol, 0), len(book.instruments) if symbol == ANY else symbol + 1):
         holding = holding_of(book, account, each)
         slot = holding.first if skip < holding.orders else NONE
         for _ in range(skip if slot != NONE else 0):
             slot = book.owner_links[slot].next
-        while slot != NONE and count < len(rows):
-            _describe(book, book.orders[slot], rows[count])
-            slot, count = book.owner_links[slot].next, count + 1
+        while slot != NONE and most:
+            count = _list(book, slot, rows, count, with_terms)
+            slot, most = book.owner_links[slot].next, most - 1
     return count
 
 
@@ -96,8 +123,27 @@ def write_order(
     book: Book, named: Annotated[Array, COMMAND], rows: Annotated[Array, ORDER_ROW]
 ) -> int:
     slot = book.buckets[find_bucket(book, named[0])]
-    _describe(book, book.orders[slot], rows[0])
-    return 0 if slot == NONE else 1
+    return 0 if slot == NONE else _list(book, slot, rows, 0, named[0].flags & Flag.EXTENDED != 0)
+
+
+@compiled
+def write_positions(
+    book: Book, account: int, with_open: bool, rows: Annotated[Array, POSITION_ROW]
+) -> int:
+    """Where the account has traded, and if `with_open` where it has orders too."""
+    count = 0
+    for symbol in range(len(book.instruments)):
+        holding = holding_of(book, account, symbol)
+        if holding.volume or (with_open and holding.orders):
+            row, count = rows[count], count + 1
+            row.symbol, row.quantity, row.volume = symbol, holding.position, holding.volume
+            row.last_price, row.mark = book.instruments[symbol].last_price, mark_of(book, symbol)
+            row.committed[0], row.committed[1] = committed(book.accounts[account], holding)
+            for word in range(2):
+                row.cash[word], row.cost[word] = holding.cash[word], holding.cost[word]
+                row.maker_fees[word] = holding.maker_fees[word]
+                row.taker_fees[word] = holding.taker_fees[word]
+    return count
 
 
 def depth(book: Book, symbol: int, levels: int, time_ns: int = 0) -> Array:
@@ -111,15 +157,21 @@ def orders(book: Book) -> Array:
 
 
 def own_orders(
-    book: Book, account: int, symbol: int = ANY, skip: int = 0, most: int = 2**62
+    book: Book,
+    account: int,
+    symbol: int = ANY,
+    skip: int = 0,
+    most: int = 2**62,
+    with_terms: bool = True,
 ) -> Array:
     held = (
         book.holdings["orders"][book.holders[account, symbol]]
         if symbol != ANY
         else book.open_orders[account]
     )
-    rows = np.empty(min(int(held), most), ORDER_ROW)
-    return rows[: write_own_orders(book, account, symbol, skip, rows)]
+    most = min(int(held), most)
+    rows = np.empty(most + min(most, int(book.state["extras_used"][0])), ORDER_ROW)
+    return rows[: write_own_orders(book, account, symbol, skip, most, with_terms, rows)]
 
 
 def order_counts(book: Book, account: int) -> Array:
@@ -131,16 +183,19 @@ def order_counts(book: Book, account: int) -> Array:
 
 def order(book: Book, named: Array) -> Array:
     """The order that a one-command array names, if it is live."""
-    rows = np.empty(1, ORDER_ROW)
+    rows = np.empty(2, ORDER_ROW)
     return rows[: write_order(book, named, rows)]
 
 
-def positions(book: Book, account: int) -> Array:
-    slots = book.holders[account]
-    traded = np.flatnonzero(book.holdings["volume"][slots])
-    holdings, rows = book.holdings.take(slots[traded]), np.zeros(len(traded), POSITION_ROW)
-    rows["symbol"], rows["quantity"] = traded, holdings["position"]
-    rows["last_price"] = book.instruments["last_price"][traded]
-    for name in ("volume", "cash", "cost", "maker_fees", "taker_fees"):
-        rows[name] = holdings[name]
+def positions(book: Book, account: int, with_open: bool = False) -> Array:
+    rows = np.zeros(np.count_nonzero(book.holders[account]), POSITION_ROW)
+    return rows[: write_positions(book, account, with_open, rows)]
+
+
+def balance(book: Book, account: int, cash: int, margin: int, is_first: bool) -> Array:
+    """The answer to BALANCE: the account's capital, which one shard counts, then its holdings."""
+    rows = np.concatenate(
+        [np.zeros(1, POSITION_ROW), positions(book, account, True)], dtype=POSITION_ROW
+    )
+    rows["quantity"][0], rows["volume"][0] = cash if is_first else min(cash, 0), margin
     return rows

@@ -1,10 +1,12 @@
 """The pool of orders, and the queue of orders at each level."""
 
 from exchange_protocol.codes import ReportFlag, TimeInForce
-from matcher.book import NONE, STOPS, Book
+from matcher.book import COUNTED, NONE, SPECIAL, STOPS, Book
+from matcher.extras import extra_of
 from matcher.index import empty_bucket
 from matcher.ladder import ladder_of, level_for, next_level, remove_level
 from matcher.owners import disown, holding_of, own
+from matcher.wide import add_product
 from ringbuf.jit import Record, i64, inline, outlined, u32
 from ringbuf.native import choose, unlikely
 
@@ -51,11 +53,33 @@ def retire_order(book: Book, bucket: int) -> None:
 
 
 @inline
-def set_remaining(book: Book, order: Record, remaining: int) -> None:
-    if unlikely(book.state[0].tracks_open):
-        holding = holding_of(book, order.account, order.symbol)
-        holding.open[order.side] += remaining - i64(order.remaining)
+def valued_at(book: Book, slot: int) -> int:
+    order = book.orders[slot]
+    return i64(extra_of(book, slot).valued_at if order.flags & SPECIAL else order.price)
+
+
+@outlined
+def count_open(book: Book, slot: int, quantity: int) -> None:
+    order = book.orders[slot]
+    holding = holding_of(book, order.account, order.symbol)
+    holding.open[order.side] += quantity
+    add_product(holding.open_value[order.side], valued_at(book, slot), quantity)
+
+
+@inline
+def set_remaining(book: Book, slot: int, remaining: int) -> None:
+    order = book.orders[slot]
+    if unlikely(order.flags & COUNTED != 0):
+        count_open(book, slot, remaining - i64(order.remaining))
     order.remaining = remaining
+
+
+@inline
+def start_counting(book: Book, slot: int) -> None:
+    order = book.orders[slot]
+    if book.accounts[order.account].is_checked and not order.flags & COUNTED:
+        order.flags |= COUNTED
+        count_open(book, slot, i64(order.remaining))
 
 
 @inline
@@ -81,8 +105,16 @@ def is_waiting(order: Record) -> bool:
 
 
 @inline
-def home_ladder(book: Book, order: Record) -> Record:
-    return ladder_of(book, order.symbol, order.side + (STOPS if is_waiting(order) else 0))
+def is_held(order: Record) -> bool:
+    return bool(order.flags & ReportFlag.HELD != 0)
+
+
+@inline
+def is_seen(order: Record) -> bool:
+    """Whether the feed shows a queued order."""
+    return bool(
+        not order.flags & (ReportFlag.WAITING | ReportFlag.HELD) and order.tif < TimeInForce.OPG
+    )
 
 
 @inline
@@ -145,17 +177,22 @@ def leave_level(book: Book, ladder: Record, order: Record) -> None:
         remove_level(book, ladder, slot)
 
 
-@inline
-def enqueue(book: Book, slot: int, price: int) -> None:
-    """Put an order at the back of the queue at `price`, which for a waiting stop is its stop."""
-    book.state[0].waiting += is_waiting(book.orders[slot])
-    join_level(book, home_ladder(book, book.orders[slot]), slot, price)
+@outlined
+def enqueue(book: Book, slot: int, which: int, price: int) -> None:
+    """Put an order at the back of the queue at `price`, in one of its symbol's ladders."""
+    order = book.orders[slot]
+    if order.flags & SPECIAL:
+        extra_of(book, slot).ladder = which
+        book.state[0].waiting += which >= STOPS
+    join_level(book, ladder_of(book, order.symbol, which), slot, price)
 
 
 @inline
-def dequeue(book: Book, order: Record) -> None:
-    book.state[0].waiting -= is_waiting(order)
-    leave_level(book, home_ladder(book, order), order)
+def dequeue(book: Book, slot: int) -> None:
+    order = book.orders[slot]
+    which = i64(extra_of(book, slot).ladder if order.flags & SPECIAL else order.side)
+    book.state[0].waiting -= which >= STOPS
+    leave_level(book, ladder_of(book, order.symbol, which), order)
 
 
 @inline

@@ -14,16 +14,18 @@ from typing import Annotated
 
 import numpy as np
 
-from exchange_protocol.codes import ALL_SYMBOLS, Kind, Reason
-from exchange_protocol.records import ANSWER_PIECE, COMMAND, FRAME, LATENCY_BUCKETS, SHARD_STATS
+from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason
+from exchange_protocol.frames import pieces
+from exchange_protocol.records import COMMAND, FRAME, LATENCY_BUCKETS, SHARD_STATS
 from exchange_protocol.settings import Settings
 from matcher import queries
-from matcher.book import INSTRUMENT, STATE
+from matcher.book import ALWAYS, NEVER, Book
 from matcher.engine import Engine
+from matcher.extras import next_expiry
 from matcher.journal import Segment, current_segments
 from matcher.keeper import Keeper
 from matcher.pools import make_room
-from matcher.publisher import Changed, Publisher, mark_changed
+from matcher.publisher import Changed, Publisher, mark_changed, mark_symbol
 from matcher.snapshot import restore
 from matcher.snapshot_file import read_snapshot
 from ringbuf import idle
@@ -64,12 +66,16 @@ def finish_batch(
     commands: Annotated[Rings, COMMAND],
     batch: Annotated[Array, COMMAND],
     changed: Changed,
-    instruments: Annotated[Array, INSTRUMENT],
-    state: Annotated[Array, STATE],
+    book: Book,
     stats: Annotated[Array, SHARD_STATS],
     leads: Annotated[Array, "i8"],
 ) -> None:
-    mark_changed(changed, instruments, batch)
+    state = book.state
+    mark_changed(changed, book.instruments, batch)
+    if state[0].expired_in:
+        mark_symbol(changed, book.instruments, state[0].expired_in - 1)
+        state[0].expired_in = 0
+    stats[0].next_expiry_ns = next_expiry(book)
     shard, now_ns = stats[0], clock_ns(REALTIME)
     shard.messages += len(batch)
     shard.trades += state[0].trades
@@ -106,6 +112,7 @@ class Shard:
             for rings in (wiring.reports, wiring.events, wiring.answers)
         )
         self._wants_orders = wiring.wants_orders
+        self._capital, self._is_first = wiring.capital, shard == 0
         self._stats, self._leads = wiring.stats[shard : shard + 1], wiring.leads[shard]
         self._stats["pid"] = os.getpid()
         self._peek, self._consume = machine_code(peek), machine_code(consume)
@@ -126,6 +133,15 @@ class Shard:
         self._publisher = Publisher(book, self._events, settings.depth_levels)
         self._published_before = self._reports.head - snapshot.reports
         self._replay(list(segments.values()))
+        self._share_funds(wiring.shares[shard])
+
+    def _share_funds(self, shares: Array) -> None:
+        """Only now, as the gateway must not see the past that a replay goes through."""
+        self._engine.run(self._commands.slots[0, :0])
+        shares["version"] |= 1
+        shares[["low", "high"]] = self._book.shares[["low", "high"]]
+        shares["version"] += 1
+        self._book.shares = shares
 
     def _replay(self, segments: list[Segment]) -> None:
         self._heed_listeners()
@@ -134,6 +150,7 @@ class Shard:
                 self._engine.drain(commands)
         self._book.state["trades"] = 0
         self._stats["resting"] = self._book.state["live"]
+        self._stats["next_expiry_ns"] = ALWAYS if self._book.state["expiries"] else NEVER
         self._consume(self._commands, 0, max(segments[-1].position, self._tail()))
         self._publisher.refresh()
 
@@ -163,7 +180,7 @@ class Shard:
             book.heartbeat.data,
             book.state["grows"][0],
         )
-        context = publisher.changed, book.instruments, book.state, self._stats, self._leads
+        context = publisher.changed, book, self._stats, self._leads
         wait, finish = machine_code(next_batch), machine_code(finish_batch)
         empty_turns, tend_at = 0, 0.0
         ready()
@@ -225,12 +242,15 @@ class Shard:
         book, quantity = self._book, int(query["quantity"][0])
         if query["refusal"][0] or kind == Kind.SYNC:
             return query[:0]
-        if kind == Kind.ORDERS:
+        if kind in (Kind.ORDERS, Kind.ORDER_PAGE):
+            page = (int(query["display"][0]), quantity) if kind == Kind.ORDER_PAGE else (0, 2**62)
+            which = queries.ANY if symbol == ALL_SYMBOLS else symbol
             return queries.own_orders(
-                book, account, queries.ANY if symbol == ALL_SYMBOLS else symbol
+                book, account, which, *page, query["flags"][0] >= Flag.EXTENDED
             )
-        if kind == Kind.ORDER_PAGE:
-            return queries.own_orders(book, account, symbol, int(query["display"][0]), quantity)
+        if kind == Kind.BALANCE:
+            cash, margin = self._capital[account].item()
+            return queries.balance(book, account, cash, margin, self._is_first)
         if kind == Kind.ORDER_COUNTS:
             return queries.order_counts(book, account)
         if kind == Kind.ORDER:
@@ -241,13 +261,7 @@ class Shard:
 
     def _answer(self, query: Array) -> None:
         """Answer in pieces that fit the ring whole, so that a crash cannot leave half of one."""
-        payload = self._rows(query).view(np.uint8)
-        most = self._answers.capacity // 2 * FRAME
-        asker = query["time_ns"][0], query["request"][0], self._reports.head
-        for start in range(0, len(payload) or 1, most):
-            body = payload[start : start + most]
-            piece = np.empty(1 + len(body) // FRAME, ANSWER_PIECE)
-            ends = start == 0, start + most >= len(payload)
-            piece[0] = *asker, len(body), query["refusal"][0], *ends, b""
-            piece[1:].view(np.uint8)[:] = body
+        payload, most = self._rows(query).view(np.uint8).data, self._answers.capacity // 2
+        connection, request, refusal = query[["time_ns", "request", "refusal"]].item()
+        for piece in pieces(payload, most, connection, request, self._reports.head, reason=refusal):
             self._answers.write_whole(piece)

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from exchange_protocol.codes import (
+    ID_BITS,
     MAX_PRICE,
     MAX_REFILLS,
     MAX_SYMBOLS,
@@ -12,6 +13,7 @@ from exchange_protocol.codes import (
     PARTS,
     Phase,
     ReportFlag,
+    Role,
     SelfTrade,
     TimeInForce,
 )
@@ -19,15 +21,30 @@ from exchange_protocol.errors import StorageError
 from exchange_protocol.records import ORDER_ROW
 from matcher import queries
 from matcher.accounts import MAX_VOLUME
-from matcher.book import HOLDING, NONE, Book
+from matcher.book import COUNTED, EXTRA, HOLDING, NONE, SPECIAL, Book
 from matcher.engine import STEP
+from matcher.extras import add_extra, extra_of, partner_of, schedule_expiry
+from matcher.funds import watch_funds
 from matcher.index import find_bucket, grow_index
 from matcher.owners import ensure_holding
-from matcher.pools import create_book, make_room
-from matcher.queues import enqueue, is_waiting, new_order, set_remaining
-from ringbuf.jit import Array, compiled, i64
+from matcher.placing import home_of
+from matcher.pools import RULES_VERSION, create_book, make_room
+from matcher.queues import enqueue, is_held, is_waiting, new_order, start_counting
+from ringbuf.jit import Array, Record, compiled, inline, u16
+from ringbuf.native import copy_record
 
-_DERIVED = ["first", "last", "orders", "next_holder", "open"]  # a holding's, from its orders
+_DERIVED = [
+    "first",
+    "last",
+    "orders",
+    "next_holder",
+    "open",
+    "open_value",
+    "worth",
+    "trial",
+    "trial_number",
+]
+_LINKS = ["order", "partner", "entry", "exit"]
 
 
 class Snapshot(NamedTuple):
@@ -38,10 +55,13 @@ class Snapshot(NamedTuple):
     limits: Array
     holdings: Array
     orders: Array  # of ORDER_ROW, in any order: a queue's order is that of its venue ids
+    extras: Array  # whose links are venue ids
+    prefixes: Array
     capacity: int
     reports: int = 0
     time_ns: int = 0
     most_refills: int = MAX_REFILLS
+    version: int = RULES_VERSION
 
 
 def take_snapshot(book: Book, reports: int = 0) -> Snapshot:
@@ -50,54 +70,103 @@ def take_snapshot(book: Book, reports: int = 0) -> Snapshot:
     holdings = holdings.compress(holdings["volume"] != 0)
     for name in _DERIVED:
         holdings[name] = 0
-    capacity, *rest = state[["capacity", "time_ns", "most_refills"]].item()
+    capacity, *rest = state[["capacity", "time_ns", "most_refills", "version"]].item()
     tables = book.instruments.copy(), book.accounts, book.limits
-    return Snapshot(*tables, holdings, queries.orders(book), capacity, reports, *rest)
+    extras = book.extras[: state["extras_used"] + 1]
+    extras = extras.compress(extras["order"] != NONE)
+    for name in _LINKS:
+        extras[name] = book.orders["venue_id"][extras[name]]
+    held = holdings, queries.orders(book), extras, book.prefixes[:-1].copy()
+    return Snapshot(*tables, *held, capacity, reports, *rest)
 
 
 def restore(snapshot: Snapshot) -> Book:
     _check(snapshot)
-    held, orders = snapshot.holdings, snapshot.orders
+    held, orders = snapshot.holdings, snapshot.orders.take(np.argsort(snapshot.orders["venue_id"]))
     book = create_book(snapshot.capacity, *snapshot[:3])
-    book.state["time_ns"], book.state["most_refills"] = snapshot.time_ns, snapshot.most_refills
-    for rows, put in (
-        (held, put_holdings_back),
-        (orders.take(np.argsort(orders["venue_id"])), put_back),
-    ):
+    for name in ("time_ns", "most_refills", "version"):
+        book.state[name] = getattr(snapshot, name)
+    book.prefixes[:-1] = snapshot.prefixes
+    book.accounts["is_checked"][held["account"][held["volume"] >= MAX_VOLUME]] = True
+    extras = _with_slots(snapshot.extras, orders)
+    for rows, put in ((held, put_holdings_back), (orders, put_back)):
         for start in range(0, len(rows), STEP):
             make_room(book, STEP)
-            if not put(book, rows[start : start + STEP]):
+            if not put(book, rows[start : start + STEP], extras):
                 raise StorageError("the snapshot holds one order or position twice")
     for name in set(HOLDING.names or ()) - set(_DERIVED):
         book.holdings[name][1 : len(held) + 1] = held[name]
-    for symbol in held["symbol"][held["volume"] >= MAX_VOLUME]:
-        book.state["checks_limits"], book.is_plain[symbol] = True, False
     return book
 
 
+def _with_slots(stored: Array, orders: Array) -> Array:
+    """The extras in the order of their orders, which get the slots from 1 on."""
+    extras, ids = stored.take(np.argsort(stored["order"])), np.append(0, orders["venue_id"])
+    for name in _LINKS:
+        slots = np.searchsorted(ids, extras[name]).clip(0, len(orders))
+        is_near = (ids[slots] >> ID_BITS == extras["symbol"]) & np.isin(ids[slots], stored["order"])
+        if not ((ids[slots] == extras[name]) & (is_near | (slots == NONE))).all():
+            raise StorageError("the snapshot links to an order that it does not hold")
+        extras[name] = slots
+    return extras
+
+
+@inline
+def _hold(book: Book, row: Record) -> None:
+    ensure_holding(book, row)
+    if book.accounts[row.account].has_cash:
+        watch_funds(book, u16(row.symbol))
+
+
+@inline
+def _put_extra_back(book: Book, slot: int, row: Record, extras: Array) -> None:
+    """A stop from format 1 has none stored."""
+    state, order = book.state[0], book.orders[slot]
+    is_stored = state.trials < len(extras) and extras[state.trials].order == slot
+    if not (is_stored or order.shown == 0 or order.flags & ReportFlag.REDUCE_ONLY):
+        return
+    add_extra(book, slot)
+    extra = extra_of(book, slot)
+    extra.valued_at = row.price if row.price else row.stop_price
+    if is_stored:
+        copy_record(extra, extras[state.trials])
+        state.trials += 1  # which any count will do for, afterwards
+    extra.symbol, extra.heap_at = order.symbol, 0
+    extra.stop_price = row.stop_price if is_waiting(order) else extra.stop_price
+    book.watches[order.symbol].reduce_only += order.flags & ReportFlag.REDUCE_ONLY != 0
+    if extra.expire_ns:
+        schedule_expiry(book, slot)
+
+
 @compiled
-def put_holdings_back(book: Book, rows: Annotated[Array, HOLDING]) -> bool:
+def put_holdings_back(
+    book: Book, rows: Annotated[Array, HOLDING], _: Annotated[Array, EXTRA]
+) -> bool:
     for index in range(len(rows)):
         if book.holders[rows[index].account, rows[index].symbol] != NONE:
             return False
-        ensure_holding(book, rows[index])
+        _hold(book, rows[index])
     return True
 
 
 @compiled
-def put_back(book: Book, rows: Annotated[Array, ORDER_ROW]) -> bool:
+def put_back(
+    book: Book, rows: Annotated[Array, ORDER_ROW], extras: Annotated[Array, EXTRA]
+) -> bool:
     for index in range(len(rows)):
         row = rows[index]
         bucket = find_bucket(book, row)
         if book.buckets[bucket] != NONE:
             return False
-        ensure_holding(book, row)
+        _hold(book, row)
         slot = new_order(book, row, bucket)
         order = book.orders[slot]
         order.flags, order.stp, order.shown = row.flags, row.stp, row.shown
-        order.filled, order.venue_id = row.filled, row.venue_id
-        set_remaining(book, order, i64(row.remaining))
-        enqueue(book, slot, row.stop_price if is_waiting(order) else row.price)
+        order.filled, order.venue_id, order.remaining = row.filled, row.venue_id, row.remaining
+        _put_extra_back(book, slot, row, extras)
+        if not (is_held(order) or (is_waiting(order) and partner_of(book, slot) != NONE)):
+            start_counting(book, slot)
+        enqueue(book, slot, *home_of(book, slot))
         if book.state[0].live > book.state[0].index_limit:
             grow_index(book)
     return True
@@ -109,9 +178,12 @@ def _within(values: Array, low: int, high: int) -> bool:
 
 def _check(snapshot: Snapshot) -> None:
     """Compiled code has no bounds checks, and anything can write a file with a good checksum."""
-    instruments, accounts, limits, holdings, orders, capacity, *_ = snapshot
+    instruments, accounts, limits, holdings, orders, extras, prefixes, capacity, *_ = snapshot
     waiting = orders["flags"] & ReportFlag.WAITING != 0
     market = orders["flags"] & ReportFlag.MARKET != 0
+    is_outside = (
+        waiting | (orders["flags"] & ReportFlag.HELD != 0) | (orders["tif"] >= TimeInForce.OPG)
+    )
     is_sound = (
         len(orders) <= capacity <= 2**26
         and 0 < len(instruments) == limits.shape[1] <= MAX_SYMBOLS
@@ -127,14 +199,18 @@ def _check(snapshot: Snapshot) -> None:
         and all(_within(rows["account"], 0, len(accounts) - 1) for rows in (holdings, orders))
         and all(_within(rows["symbol"], 0, len(instruments) - 1) for rows in (holdings, orders))
         and _within(orders["side"], 0, 1)
-        and _within(orders["tif"], 0, TimeInForce.FOK)
-        and _within(orders["flags"], 0, ReportFlag.MAKER - 1)
+        and _within(orders["tif"], 0, TimeInForce.CLS)
+        and not (orders["flags"] & (COUNTED | SPECIAL)).any()
+        and len(prefixes) == len(Role)
+        and _within(extras["stop_price"], 0, MAX_PRICE)
+        and _within(extras["trail"], 0, MAX_PRICE)
+        and _within(extras["mark"], 0, MAX_PRICE)
         and _within(orders["stp"], SelfTrade.NONE, SelfTrade.CANCEL_BOTH)
         and _within(orders["price"][~market], 1, MAX_PRICE)
         and _within(orders["price"][market], 0, 0)
         and _within(orders["stop_price"][waiting], 1, MAX_PRICE)
-        and (waiting | ~market).all()
-        and (waiting == (orders["shown"] == 0)).all()
+        and (is_outside | ~market).all()
+        and (is_outside == (orders["shown"] == 0)).all()
         and (np.maximum(orders["shown"], 1) <= orders["remaining"]).all()
     )
     if not is_sound:

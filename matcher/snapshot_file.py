@@ -9,16 +9,17 @@ import numpy as np
 from numpy.lib.format import read_array, write_array
 from xxhash import xxh3_64, xxh3_64_intdigest
 
+from exchange_protocol.codes import Role
 from exchange_protocol.errors import StorageError
-from exchange_protocol.records import ORDER_ROW
-from matcher.book import ACCOUNT, HOLDING, INSTRUMENT, LIMIT
+from exchange_protocol.records import COMMAND, ORDER_ROW
+from matcher.book import ACCOUNT, EXTRA, HOLDING, INSTRUMENT, LIMIT
 from matcher.snapshot import Snapshot
 from ringbuf.jit import Array
 
 VERSION = 2
 MAGIC, JOURNAL_MAGIC = b"XCHGSNAP", b"XCHGJRNL"
 _PREAMBLE = struct.Struct("<8sQQ")  # magic, version, and the checksum of the rest
-_TABLES = INSTRUMENT, ACCOUNT, LIMIT, HOLDING, ORDER_ROW
+_TABLES = INSTRUMENT, ACCOUNT, LIMIT, HOLDING, ORDER_ROW, EXTRA, COMMAND
 _NUMBERS = np.dtype([(name, "<i8") for name in Snapshot._fields[len(_TABLES) :]])
 
 
@@ -125,7 +126,8 @@ def _parse_1(body: bytes) -> tuple[list[Array], list[int]]:
         tables.append(np.frombuffer(body, record, length, start))
         start += length * record.itemsize
     tables[2] = tables[2].reshape(-1, len(tables[0]))
-    return tables, [capacity, reports, 0, 2**62]  # a command could then refill without end
+    tables += np.zeros(0, EXTRA), np.zeros(len(Role), COMMAND)
+    return tables, [capacity, reports, 0, 2**62, 1]  # a command could then refill without end
 
 
 def read_snapshot(path: Path) -> Snapshot:
@@ -142,7 +144,7 @@ def read_snapshot(path: Path) -> Snapshot:
         raise damage(path, "its snapshot fails its check")
     try:
         tables, numbers = (_parse_1 if is_first else _parse)(body)
-        if [each.ndim for each in tables] != [1, 1, 2, 1, 1]:
+        if [each.ndim for each in tables] != [1, 1, 2, 1, 1, 1, 1]:
             raise ValueError("a table has the wrong shape")
         return Snapshot._make([*map(_as, _TABLES, tables), *numbers])
     except Exception as error:  # NumPy names no one kind for a header that makes no sense

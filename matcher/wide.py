@@ -1,15 +1,46 @@
-"""Signed 128-bit sums, held as an array of two words: low, then high."""
+"""Signed 128-bit sums, held as an array or a pair of two words: low, then high."""
 
+from typing import Any, TypeAlias
+
+from exchange_protocol.money import MOST_POWER
 from ringbuf.jit import Array, i64, inline, outlined, u64
 from ringbuf.native import multiply_high
+
+Wide: TypeAlias = Any
+_MOST, _MOST_HIGH, _WORD = float(MOST_POWER), MOST_POWER >> 64, float(2**64)
+
+
+@inline
+def product(left: int, right: int) -> Wide:
+    return i64(u64(left) * u64(right)), multiply_high(left, right)
+
+
+@inline
+def plus(left: Wide, right: Wide) -> Wide:
+    low = u64(left[0]) + u64(right[0])
+    return i64(low), left[1] + right[1] + (1 if low < u64(left[0]) else 0)
+
+
+@inline
+def minus(left: Wide, right: Wide) -> Wide:
+    low = u64(left[0]) - u64(right[0])
+    return i64(low), left[1] - right[1] - (1 if low > u64(left[0]) else 0)
+
+
+@inline
+def times(wide: Wide, factor: int) -> Wide:
+    """Exact up to MOST_POWER, where it stays."""
+    high = wide[1] + (1 if wide[0] < 0 else 0)  # with the low word read as signed
+    estimate = (high * _WORD + wide[0]) * factor
+    if abs(estimate) > _MOST:
+        return i64(0), i64(_MOST_HIGH if estimate > 0 else -_MOST_HIGH)
+    low, carried = product(wide[0], factor)
+    return low, carried + high * factor
 
 
 @inline
 def add_product(total: Array, left: int, right: int) -> None:
-    low = u64(total[0]) + u64(left) * u64(right)
-    carry = 1 if low < u64(total[0]) else 0
-    total[0] = i64(low)
-    total[1] += multiply_high(left, right) + carry
+    total[0], total[1] = plus((total[0], total[1]), product(left, right))
 
 
 @outlined

@@ -10,7 +10,7 @@ retention. Disk is taken before it is mapped, so a log that cannot grow merely k
 
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -109,7 +109,7 @@ class ArchiveFile:
     def close(self) -> None:
         os.close(self._file)
 
-    def map(self) -> None:
+    def map(self, is_writer: bool = True) -> None:
         """Each process that takes the archive over calls this first."""
         mapping, (sources, logs) = mmap.mmap(self._file, 0), self._shape
         marks = np.ndarray(sources, MARK, mapping, HEADER.itemsize)
@@ -120,7 +120,22 @@ class ArchiveFile:
             logs=np.ndarray(logs, LOG, mapping, HEADER.itemsize + marks.nbytes),
             records=np.ndarray(count, self._record, mapping, self._start),
         )
-        _undo(self.archive.header[0], marks, self.archive.logs)
+        if is_writer:
+            _undo(self.archive.header[0], marks, self.archive.logs)
+
+    def read(self, log: int, start: int, most: int) -> tuple[int, bytes]:
+        """For a process that is not the writer: what is held from `start` on, and from where."""
+        head = int(self.archive.logs["head"][log])
+        appending, undo_log, undo_head = self.archive.header[_UNDO[:3]].item()
+        head = min(head, undo_head) if appending and undo_log == log else head
+        _, oldest, _, place, _ = self.archive.logs[log].item()
+        if (place >> 6) + (1 << (place & 63)) > len(self.archive.records):
+            self.map(is_writer=False)
+        start = max(start, oldest)
+        runs = spans(place, start, max(start, min(head, start + most)))
+        data = b"".join(self.archive.records[a:b].tobytes() for a, b in runs)
+        overwritten = max(0, int(self.archive.logs["oldest"][log]) - start)
+        return start + overwritten, data[overwritten * self._record.itemsize :]
 
     def held(self, log: int, start: int = 0) -> list[Array]:
         """What a log holds from position `start` on, in two pieces."""
@@ -149,15 +164,17 @@ class ArchiveFile:
             position += len(piece)
         self.archive.logs["most"][log], self.archive.logs["place"][log] = self._retention, moved
 
-    def copy_from(self, old: "StoredArchive") -> None:
+    def copy_from(self, old: "StoredArchive", renumber: Callable[[int], int] = int) -> None:
         """Take over another archive's marks and logs, as far as they fit the retention."""
         shared = min(len(old.marks), len(self.archive.marks))
         self.archive.marks[:shared] = old.marks[:shared]
-        for log in np.flatnonzero(old.logs["head"][: len(self.archive.logs)]).tolist():
-            head, oldest, sent = old.logs[["head", "oldest", "sent"]][log].item()
+        for before in np.flatnonzero(old.logs["head"]).tolist():
+            if (log := renumber(before)) >= len(self.archive.logs):
+                continue
+            head, oldest, sent = old.logs[["head", "oldest", "sent"]][before].item()
             position = oldest = max(oldest, head - self._retention)
             self.make_room(log, head - oldest)
-            for piece in old.held(log, oldest):
+            for piece in old.held(before, oldest):
                 self._put(int(self.archive.logs["place"][log]), position, piece)
                 position += len(piece)
             self.archive.logs[["head", "oldest", "sent"]][log] = head, oldest, sent
@@ -181,9 +198,10 @@ class StoredArchive:
         self._path = path
         (header,) = np.fromfile(path, HEADER, 1)
         version, retention, sources, most_logs = (int(header[name]) for name in _SHAPE)
-        is_shaped = 0 < retention <= 2**26 and 0 < sources < 2**16 and 0 < most_logs < 2**16
+        is_shaped = 0 < retention <= 2**26 and 0 < sources < 2**16 and 0 < most_logs < 2**17
         if header["magic"] != MAGIC or version not in (1, VERSION) or not is_shaped:
             raise ValueError(f"{path} is not an archive")
+        self.version = version
         log = LOG if version == VERSION else _LOG_1
         self._start = _records_start(sources, most_logs, log)
         self.marks = np.fromfile(path, MARK, sources, offset=HEADER.itemsize)

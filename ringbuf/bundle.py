@@ -4,13 +4,12 @@ A tuple of arrays is passed by value, seven words for each, at every call and fr
 book that costs more than matching an order does.
 """
 
-from typing import Any, ClassVar, get_type_hints
+from typing import Any, ClassVar, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core.typing import templates
-from numba.np import numpy_support
 
 from ringbuf.signatures import numba_type
 
@@ -28,10 +27,12 @@ class Bundle:
     """Subclass it, and annotate each array. An array may be replaced between compiled calls."""
 
     _numba_type_: ClassVar[Any]
+    _dtypes: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
         hints = get_type_hints(cls, include_extras=True)
         fields = {name: numba_type(hint) for name, hint in hints.items() if name[0] != "_"}
+        cls._dtypes = {name: np.dtype(get_args(hints[name])[1]) for name in fields}
         cls._numba_type_ = _BundleType(cls.__name__, fields)
 
     def __init__(self, **arrays: Any) -> None:
@@ -42,7 +43,7 @@ class Bundle:
 
     def __setattr__(self, name: str, array: Any) -> None:
         declared = self._fields[name]
-        if array.dtype != numpy_support.as_dtype(declared.dtype) or not array.flags.carray:
+        if array.dtype != self._dtypes[name] or not array.flags.carray:
             raise TypeError(f"{name} must be a writable, contiguous array of its declared type")
         words = array.ctypes.data, *array.shape
         vars(self)["_table"][list(self._fields).index(name), : 1 + declared.ndim] = words

@@ -52,7 +52,7 @@ def inline(function: Function) -> Function:
 
 def outlined(function: Function) -> Function:
     """A helper for a rare path, kept out of its callers so that theirs stays short."""
-    return _helper(function)
+    return _helper(function, forceinline=False)  # left unsaid, it is inherited from the caller
 
 
 def compiled(function: Function) -> Function:

@@ -122,6 +122,16 @@ def copy_record(_: Any, target: Any, source: Any) -> Any:
 
 
 @intrinsic
+def recast(_: Any, record: Any, dtype: Any) -> Any:
+    """The same bytes as a record of another dtype of that size."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return args[0]
+
+    return (dtype.dtype(record, dtype), emit) if record.size == dtype.dtype.size else None
+
+
+@intrinsic
 def copy_records(_: Any, target: Any, source: Any) -> Any:
     """Copy as many records as both contiguous arrays have, and return how many that is."""
 

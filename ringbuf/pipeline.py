@@ -10,11 +10,30 @@ from numba.core import codegen, compiler
 
 
 class _IrOnly(codegen.JITCodeLibrary):  # type: ignore[misc]
-    def _optimize_final_module(self) -> None:
-        pass
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:  # LLVM takes minutes over one function with all in it
+            if not function.is_declaration and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+    def all_needed(self, found: dict[Any, None]) -> dict[Any, None]:
+        found[self] = None
+        for each in self._linking_libraries:
+            if each not in found:
+                found |= each.all_needed(found) if isinstance(each, _IrOnly) else {each: None}
+        return found
+
+    def _get_module_for_linking(self) -> Any:
+        """Only an entry point asks, so each helper is linked once and not at every level."""
+        own_module = codegen.JITCodeLibrary._get_module_for_linking  # noqa: SLF001
+        parts = [own_module(each) for each in self.all_needed({})]
+        whole = parts[0].clone()
+        for part in parts[1:]:  # callers first, or what nothing calls yet would be left out
+            whole.link_in(part, preserve=True)
+        return whole
 
     @property
     def codegen(self) -> Any:

@@ -135,7 +135,7 @@ class Server(abc.ABC, Generic[SomePeer]):
             self.drop(peer)
         return data
 
-    def send(self, peer: SomePeer, data: bytes | memoryview) -> None:
+    def send(self, peer: SomePeer, data: bytes | bytearray | memoryview) -> None:
         sent = 0
         if not peer.backlog:
             try:

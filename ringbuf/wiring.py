@@ -11,15 +11,19 @@ class Wiring(NamedTuple):
 
     commands: Rings  # gateway to matcher
     reports: Rings  # matcher to gateway; a report's position is its number in the shard's history
-    answers: Rings  # matcher to gateway
+    answers: Rings  # matcher to gateway, and in one more row history to gateway
+    questions: Rings  # gateway to history, in one row
     events: Rings  # matcher to market data
     requests: Rings  # market data to matcher
     stats: Array
     open_orders: Array  # by shard, then by account
+    shares: Array  # the same: each shard's part in buying power
+    capital: Array  # by account alone
     clock: Array  # one CLOCK
     leads: Array  # by slot of `commands`: how far its time stamp was ahead of the real time
     wants_orders: Array  # one flag: someone is listening to the order-by-order channel
     shutdown_notice: Array  # one string: why the venue is stopping
     gateway_bell: Bell
     feed_bell: Bell
+    history_bell: Bell
     matcher_bells: list[Bell]

@@ -1,6 +1,7 @@
 """One instrument in this process, run by the same matcher as a venue's."""
 
 import functools
+import itertools
 import threading
 import time
 from collections import deque
@@ -15,14 +16,17 @@ from exchange.client.commands import Changes, Instructions
 from exchange.client.results import (
     PHASES,
     SIDES,
+    Balance,
     Depth,
     Order,
     PhaseName,
     Positions,
     Report,
+    decode_balance,
     decode_depth,
     decode_positions,
 )
+from exchange.client.terms import leg_ids
 from exchange.client.tracker import (
     ACCOUNT,
     CANCELED,
@@ -37,8 +41,10 @@ from exchange.client.tracker import (
     unpack_reports,
 )
 from exchange.files.config import settings_of
-from exchange_protocol.codes import MAX_QUANTITY, Kind, Phase, Reason, Side
+from exchange_protocol.codes import MAX_ORDER_ID, MAX_QUANTITY, Flag, Kind, Phase, Reason, Side
 from exchange_protocol.errors import BadInput, Rejected
+from exchange_protocol.frames import text_frames
+from exchange_protocol.money import Purse
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
@@ -75,7 +81,7 @@ class OrderBook:
         symbol: str = "BOOK",
         *,
         tick: Price = "0.01",
-        lot: int = 1,
+        lot: Quantity = 1,
         reference_price: Price | None = None,
         band_percent: Price | None = None,
         capacity: int | None = None,
@@ -96,6 +102,7 @@ class OrderBook:
             account_defaults=account_defaults,
         )
         _load_machine_code()
+        self._settings = settings
         directory = build_directory(settings)
         self.instrument = directory.by_number[0]
         self._names = list(
@@ -121,6 +128,8 @@ class OrderBook:
         self._output = self._book.reports.view(np.uint8).data
         self._tracker.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
+        self._references: dict[tuple[int, bytes], int] = {}
+        self._may_expire = False
         self._lock = threading.RLock()  # compiled code runs without the GIL
 
     def __reduce__(self) -> NoReturn:
@@ -139,7 +148,9 @@ class OrderBook:
         with self._lock:
             instrument, tracker = self.instrument, self._tracker
             number = self._numbers[account] if account in self._numbers else self._number(account)
-            is_plain = side in SIDES and not instructions
+            is_plain = side in SIDES and not (
+                instructions or self._may_expire or instrument.is_fractional
+            )
             if (
                 not (is_plain and type(quantity) is int and 0 < quantity <= MAX_QUANTITY)
                 or price is None
@@ -166,6 +177,19 @@ class OrderBook:
                 quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
             )  # fmt: skip
 
+    def submit_oco(
+        self,
+        side: str | Side,
+        quantity: Quantity,
+        price: Price,
+        *,
+        account: str = DEFAULT_ACCOUNT,
+        **instructions: Unpack[Instructions],
+    ) -> Order:
+        """A limit order, and as its leg a stop at `stop_price`, which share one quantity."""
+        with self._lock:
+            return self._submit(side, quantity, price, self._number(account), instructions, True)
+
     def _submit(
         self,
         side: str | Side,
@@ -173,22 +197,57 @@ class OrderBook:
         price: Price | None,
         number: int,
         extra: Instructions,
+        is_pair: bool = False,
     ) -> Order:
-        chosen = extra.get("client_order_id")
-        order_id = self._tracker.plain_ids + 1 if chosen is None else commands.checked_id(chosen)
+        chosen, text = extra.get("client_order_id"), b""
+        if isinstance(chosen, str):
+            text, chosen = commands.checked_reference(chosen), None
+            if first := self._references.get((number, text)):
+                message = f"the id {text.decode()!r} was used by order {first}"
+                raise Rejected(Reason.DUPLICATE_ORDER_ID, message)
+        ids = (each for each in itertools.count(self._tracker.plain_ids + 1) if each != chosen)
         while True:
+            order_id = next(ids) if chosen is None else commands.checked_id(chosen)
             terms = side, quantity, price, extra, order_id, 0, self._clock(), number
-            self._frame[:] = frame = commands.new_order(self.instrument, *terms)
-            count = self._engine.run(self._command)
+            frames = commands.new_order(self.instrument, *terms, ids.__next__, is_pair)
+            count = self._execute(frames)
             kind, reason, _ = _unpack_first(self._output)
-            if chosen is not None or reason != _DUPLICATE:
-                break
-            order_id += 1  # the caller chose this one earlier
-        if chosen is None and kind != REJECTED:
-            self._tracker.plain_ids = order_id
-        return self._outcome(count, number, order_id, frame)
+            if reason != _DUPLICATE or (
+                chosen is not None and len(self._rows_of(number, order_id))
+            ):
+                break  # or else the caller chose one of these ids earlier
+        if kind != REJECTED:
+            self._tracker.plain_ids = max(
+                self._tracker.plain_ids, order_id * (chosen is None), *leg_ids(frames)
+            )
+            if text:
+                self._references[number, text] = order_id
+        return self._outcome(
+            count, number, order_id, text_frames(text, 0, 0) + frames if text else frames
+        )
 
-    def cancel(self, order: Order | int, *, account: str | None = None) -> Order:
+    def _execute(self, frames: bytes) -> int:
+        """Apply one command. Orders that are due to expire do so first, and apart."""
+        if self._may_expire:
+            self._pass_time()
+        if len(frames) == FRAME:
+            self._frame[:] = frames
+            return self._engine.run(self._command)
+        self._may_expire = True
+        return self._engine.run(np.frombuffer(bytearray(frames), COMMAND))
+
+    def _pass_time(self) -> None:
+        self._may_expire = bool(self._book.state["expiries"][0])
+        if self._may_expire:
+            self._frame[:] = commands.general(Kind.TICK, None, time_ns=self._clock())
+            self._track(self._engine.run(self._command))
+
+    def _rows_of(self, number: int, order_id: int) -> Records:
+        named = {"client_order_id": order_id, "account": number, "flags": Flag.EXTENDED}
+        self._frame[:] = commands.general(Kind.ORDER, self.instrument, **named)
+        return queries.order(self._book, self._command)
+
+    def cancel(self, order: Order | int | str, *, account: str | None = None) -> Order:
         with self._lock:
             number, order_id = self._follow(order, account)
             return self._run(
@@ -198,7 +257,7 @@ class OrderBook:
             )
 
     def modify(
-        self, order: Order | int, *, account: str | None = None, **changes: Unpack[Changes]
+        self, order: Order | int | str, *, account: str | None = None, **changes: Unpack[Changes]
     ) -> Order:
         with self._lock:
             number, order_id = self._follow(order, account)
@@ -234,6 +293,7 @@ class OrderBook:
                     "`out` must be a writable, contiguous array of dtype exchange.REPORT"
                 )
             reports = self._engine.run_into(batch, out.view(REPORT))
+            self._may_expire = bool(self._book.state["expiries"][0])
             if self._overflowed:
                 reports = join_reports([*self._overflowed, reports])
                 self._overflowed.clear()
@@ -245,7 +305,7 @@ class OrderBook:
                 self._tell()
             return reports
 
-    def order(self, order: Order | int, *, account: str | None = None) -> Order | None:
+    def order(self, order: Order | int | str, *, account: str | None = None) -> Order | None:
         """The order as it stands now, or None if it is not live."""
         with self._lock:
             return self._look_up(*self._follow(order, account))
@@ -253,14 +313,19 @@ class OrderBook:
     def open_orders(self, account: str | None = None) -> list[Order]:
         """One account's live orders, or everyone's, oldest priority first."""
         with self._lock:
-            if account is None:
-                rows = np.sort(queries.orders(self._book), order="venue_id")
-            else:
-                rows = queries.own_orders(self._book, self._number(account))
-            return self._tracker.decode_orders(rows.tobytes(), self._name, follow=False)
+            self._pass_time()
+            owners = (
+                np.flatnonzero(self._book.open_orders).tolist()
+                if account is None
+                else [self._number(account)]
+            )
+            rows = b"".join(queries.own_orders(self._book, each).tobytes() for each in owners)
+            orders = self._tracker.decode_orders(rows, self._name, follow=False)
+            return sorted(orders, key=lambda order: order.venue_id)
 
     def depth(self, levels: int = 10) -> Depth:
         with self._lock:
+            self._pass_time()
             rows = queries.depth(self._book, 0, commands.checked_levels(levels))
             return decode_depth(rows.tobytes(), self.instrument)
 
@@ -268,6 +333,13 @@ class OrderBook:
         with self._lock:
             rows = queries.positions(self._book, self._number(account))
             return decode_positions(rows.tobytes(), self._tracker.directory)
+
+    def balance(self, account: str = DEFAULT_ACCOUNT) -> Balance:
+        with self._lock:
+            self._pass_time()
+            cash, margin, _ = Purse(self._tracker.directory).capital(self._settings.terms(account))
+            rows = queries.balance(self._book, self._number(account), cash, margin, True)
+            return decode_balance([rows.tobytes()], self._tracker.directory)
 
     def reports(self) -> Iterator[Report]:
         """What has happened to orders since the calls that returned them, for every account."""
@@ -318,6 +390,8 @@ class OrderBook:
                 )
             self._numbers[account] = len(self._names)
             self._names.append(account)
+            if self._settings.terms(account).cash is None:
+                self._book.accounts["has_cash"][self._numbers[account]] = False
         return self._numbers[account]
 
     def _name(self, number: int) -> str:
@@ -327,10 +401,15 @@ class OrderBook:
             self._number(name if name not in self._numbers else f"{name}-{len(self._numbers)}")
         return self._names[number] if number < len(self._names) else ""
 
-    def _follow(self, order: Order | int, account: str | None) -> tuple[int, int]:
+    def _follow(self, order: Order | int | str, account: str | None) -> tuple[int, int]:
         """An order's account number and id. If a batch entered it, the tracker learns of it now."""
         if isinstance(order, Order):
             name, order_id = account or order.account, order.id
+        elif isinstance(order, str):
+            name = account or DEFAULT_ACCOUNT
+            order_id = self._references.get(
+                (self._number(name), commands.checked_reference(order)), MAX_ORDER_ID
+            )
         else:
             name, order_id = account or DEFAULT_ACCOUNT, commands.checked_id(order)
         number = self._number(name)
@@ -344,21 +423,23 @@ class OrderBook:
         return number, order_id
 
     def _look_up(self, number: int, order_id: int) -> Order | None:
-        self._frame[:] = commands.cancel(self.instrument, order_id, 0, 0, number)
-        rows = queries.order(self._book, self._command).tobytes()
+        self._pass_time()
+        rows = self._rows_of(number, order_id).tobytes()
         return next(iter(self._tracker.decode_orders(rows, self._name, follow=True)), None)
 
     def _bulk(self, kind: Kind, account: str, **fields: int) -> int:
         """Returns how many orders were canceled."""
         with self._lock:
             fields.update(account=self._number(account), time_ns=self._clock())
-            self._frame[:] = commands.general(kind, self.instrument, **fields)
-            reports = list(self._reports_of(self._engine.run(self._command)))
-            for raw in reports:
-                self._sequence += 1
-                self._tracker.track(raw, self._sequence, self._name(raw[ACCOUNT]))
-            self._tell()
-            return sum(raw[KIND] == CANCELED for raw in reports)
+            return self._track(self._execute(commands.general(kind, self.instrument, **fields)))
+
+    def _track(self, count: int) -> int:
+        reports = list(self._reports_of(count))
+        for raw in reports:
+            self._sequence += 1
+            self._tracker.track(raw, self._sequence, self._name(raw[ACCOUNT]))
+        self._tell()
+        return sum(raw[KIND] == CANCELED for raw in reports)
 
     def _tell(self) -> None:
         """What the listener's own commands cause waits its turn, so that reports stay in order."""
@@ -378,14 +459,14 @@ class OrderBook:
         return [*earlier, *last]
 
     def _run(self, frame: bytes, number: int, order_id: int) -> Order:
-        self._frame[:] = frame
-        return self._outcome(self._engine.run(self._command), number, order_id, frame)
+        return self._outcome(self._execute(frame), number, order_id, frame)
 
     def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:
         tracker, names, own, sequence = self._tracker, self._names, [], self._sequence
+        ids = (order_id, *leg_ids(frame)) if frame else (order_id,)
         for raw in self._reports_of(count):
             sequence += 1
-            if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
+            if raw[ORDER_ID] not in ids or raw[ACCOUNT] != number:
                 is_named = raw[ACCOUNT] < len(names)
                 tracker.track(
                     raw, sequence, names[raw[ACCOUNT]] if is_named else self._name(raw[ACCOUNT])
@@ -400,4 +481,6 @@ class OrderBook:
             self._tell()
         if order is None:
             raise Rejected(Reason(own[0][REASON]))
+        if order.trail or order.trail_percent:
+            return self._look_up(number, order_id) or order
         return order

@@ -11,13 +11,15 @@ from exchange.client.commands import Changes, Instructions
 from exchange.client.connector import Connector, checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
-from exchange.client.results import Depth, Order, Positions, Report
-from exchange.client.trading import TradingSession
+from exchange.client.questions import Page
+from exchange.client.results import AccountFill, Balance, Depth, Order, Positions, Report
+from exchange.client.trading import OrderName, Paging, TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
 from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
+from exchange_protocol.times import Moment
 
 Result = TypeVar("Result")
 
@@ -96,11 +98,11 @@ class AsyncClient(_Connected):
     ) -> Order:
         return await self._wait(self._session.submit(symbol, side, quantity, price, instructions))
 
-    async def cancel(self, order: Order | int, symbol: str | None = None) -> Order:
+    async def cancel(self, order: OrderName, symbol: str | None = None) -> Order:
         return await self._wait(self._session.cancel(order, symbol))
 
     async def modify(
-        self, order: Order | int, symbol: str | None = None, **changes: Unpack[Changes]
+        self, order: OrderName, symbol: str | None = None, **changes: Unpack[Changes]
     ) -> Order:
         return await self._wait(self._session.modify(order, symbol, changes))
 
@@ -111,11 +113,48 @@ class AsyncClient(_Connected):
         async with self._one_batch:
             return await self._wait(self._session.process(commands))
 
-    async def order(self, order: Order | int, symbol: str | None = None) -> Order | None:
+    async def order(self, order: OrderName, symbol: str | None = None) -> Order | None:
         return await self._wait(self._session.order(order, symbol))
 
     async def open_orders(self, symbol: str | None = None) -> list[Order]:
         return await self._wait(self._session.open_orders(symbol))
+
+    async def submit_oco(
+        self,
+        symbol: str,
+        side: str | Side,
+        quantity: Quantity,
+        price: Price,
+        **instructions: Unpack[Instructions],
+    ) -> Order:
+        return await self._wait(
+            self._session.submit(symbol, side, quantity, price, instructions, True)
+        )
+
+    async def find_order(self, order: OrderName, symbol: str | None = None) -> Order | None:
+        return await self._wait(self._session.find_order(order, symbol))
+
+    async def orders(
+        self,
+        symbol: str | None = None,
+        status: str | None = None,
+        since: Moment | None = None,
+        limit: int = 500,
+        **paging: Unpack[Paging],
+    ) -> Page[Order]:
+        return await self._wait(self._session.orders(symbol, status, since, limit, paging))
+
+    async def fills(
+        self,
+        symbol: str | None = None,
+        since: Moment | None = None,
+        limit: int = 500,
+        **paging: Unpack[Paging],
+    ) -> Page[AccountFill]:
+        return await self._wait(self._session.fills(symbol, since, limit, paging))
+
+    async def balance(self) -> Balance:
+        return await self._wait(self._session.balance())
 
     async def depth(self, symbol: str, levels: int = 10) -> Depth:
         return await self._wait(self._session.depth(symbol, levels))

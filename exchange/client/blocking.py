@@ -10,13 +10,15 @@ from exchange.client.connection import Connection, FeedConnection, TradingConnec
 from exchange.client.connector import checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
-from exchange.client.results import Depth, Order, Positions, Report
-from exchange.client.trading import TradingSession
+from exchange.client.questions import Page
+from exchange.client.results import AccountFill, Balance, Depth, Order, Positions, Report
+from exchange.client.trading import OrderName, Paging, TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import VenueUnavailable
 from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
+from exchange_protocol.times import Moment
 
 Item = TypeVar("Item")
 
@@ -100,11 +102,11 @@ class Client(_Connected):
         """Enter an order, a market order if it has no price."""
         return self._call(self._session.submit, symbol, side, quantity, price, instructions)
 
-    def cancel(self, order: Order | int, symbol: str | None = None) -> Order:
+    def cancel(self, order: OrderName, symbol: str | None = None) -> Order:
         return self._call(self._session.cancel, order, symbol)
 
     def modify(
-        self, order: Order | int, symbol: str | None = None, **changes: Unpack[Changes]
+        self, order: OrderName, symbol: str | None = None, **changes: Unpack[Changes]
     ) -> Order:
         return self._call(self._session.modify, order, symbol, changes)
 
@@ -117,12 +119,51 @@ class Client(_Connected):
         with self._one_batch:
             return self._call(self._session.process, commands)
 
-    def order(self, order: Order | int, symbol: str | None = None) -> Order | None:
+    def order(self, order: OrderName, symbol: str | None = None) -> Order | None:
         """The order as the venue has it, or None if it is not live."""
         return self._call(self._session.order, order, symbol)
 
     def open_orders(self, symbol: str | None = None) -> list[Order]:
         return self._call(self._session.open_orders, symbol)
+
+    def submit_oco(
+        self,
+        symbol: str,
+        side: str | Side,
+        quantity: Quantity,
+        price: Price,
+        **instructions: Unpack[Instructions],
+    ) -> Order:
+        """A limit order, and as its leg a stop at `stop_price`, which share one quantity."""
+        return self._call(self._session.submit, symbol, side, quantity, price, instructions, True)
+
+    def find_order(self, order: OrderName, symbol: str | None = None) -> Order | None:
+        """The order with this text id, or the latest with this number, live or finished."""
+        return self._call(self._session.find_order, order, symbol)
+
+    def orders(
+        self,
+        symbol: str | None = None,
+        status: str | None = None,
+        since: Moment | None = None,
+        limit: int = 500,
+        **paging: Unpack[Paging],
+    ) -> Page[Order]:
+        """The account's orders, live and finished, newest first."""
+        return self._call(self._session.orders, symbol, status, since, limit, paging)
+
+    def fills(
+        self,
+        symbol: str | None = None,
+        since: Moment | None = None,
+        limit: int = 500,
+        **paging: Unpack[Paging],
+    ) -> Page[AccountFill]:
+        """The account's fills, newest first."""
+        return self._call(self._session.fills, symbol, since, limit, paging)
+
+    def balance(self) -> Balance:
+        return self._call(self._session.balance)
 
     def depth(self, symbol: str, levels: int = 10) -> Depth:
         return self._call(self._session.depth, symbol, levels)

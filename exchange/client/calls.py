@@ -1,12 +1,13 @@
 """A client's calls while they wait for their outcomes."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Generator
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from exchange.client.results import Order
+from exchange.client.terms import leg_ids
 from exchange.client.tracker import (
     CANCELED,
     FLAGS,
@@ -25,7 +26,7 @@ from exchange_protocol.records import Records
 
 Result = TypeVar("Result")
 
-_SYMBOL_BYTES = slice(6, 8)  # of a COMMAND
+_SYMBOL_BYTES = slice(6, 8)  # of a COMMAND, and of all that leads up to one
 BATCH_WINDOW = 16_384  # commands in flight; their reports fit well within the venue's retention
 
 
@@ -63,11 +64,12 @@ class Command(Call[Result]):
 
 
 class OrderCommand(Command[Order]):
-    """`subject` is the symbol and id of its order, and `reports` are those about that order."""
+    """`subject` is the symbol and id of its order, and `reports` are about it or its legs."""
 
     def __init__(self, tag: int, frame: bytes, subject: tuple[int, int]) -> None:
         super().__init__(tag, frame)
         self.subject = subject
+        self.legs = leg_ids(frame)
         self.reports: list[RawReport] = []
 
 
@@ -107,6 +109,41 @@ class Query(Call[Result]):
             self.parts -= 1
             if not self.parts:
                 self.value = self._combine([self._answers[each] for each in sorted(self._answers)])
+
+
+Script: TypeAlias = Generator[Call[Any], Any, Result]
+
+
+class Steps(Call[Result]):
+    """Calls that a generator starts in turn. It is sent each one's result, or thrown its error."""
+
+    def __init__(self, script: Script[Result]) -> None:
+        super().__init__(0, b"", 2**62)  # its parts fall with each step, which shows progress
+        self._script = script
+        self.current = self._advance(None)
+
+    def _advance(self, done: Call[Any] | None) -> Call[Any] | None:
+        try:
+            while done is None or not done.parts:
+                self.parts -= 1
+                if done and done.error:
+                    done = self._script.throw(done.error)
+                else:
+                    done = self._script.send(done and done.result())
+        except StopIteration as end:
+            self.value = end.value
+        except ExchangeError as error:
+            self.error = error
+        else:
+            done.on_done = self._resume
+            return done
+        self.parts = 0
+        if self.on_done:
+            self.on_done()
+        return None
+
+    def _resume(self) -> None:
+        self.current = self._advance(self.current)
 
 
 class Stream(Call[Result], abc.ABC):

@@ -1,6 +1,6 @@
 """From the words that callers use to command frames. What cannot be encoded is refused here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypedDict
 
 import numpy as np
@@ -9,7 +9,10 @@ from exchange_protocol.codes import (
     ALL_SYMBOLS,
     MAX_ORDER_ID,
     MAX_QUANTITY,
+    MAX_REFERENCE_BYTES,
+    PARTS,
     Flag,
+    Instruction,
     Kind,
     Phase,
     Reason,
@@ -18,10 +21,26 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from exchange_protocol.errors import Rejected
-from exchange_protocol.prices import Instrument, Price, Quantity, to_whole
-from exchange_protocol.records import COMMAND, Records, codec
+from exchange_protocol.prices import EXACT, Instrument, Price, Quantity, to_decimal, to_whole
+from exchange_protocol.records import COMMAND, INSTRUCTIONS, Records, codec
+from exchange_protocol.times import Moment, to_time_ns
 
 _pack = codec(COMMAND).pack
+_pack_instructions = codec(
+    INSTRUCTIONS, "kind", "flags", "symbol", "trail_ppm", "trail", "expire_ns", "request"
+).pack
+_EXTENDING = frozenset(
+    (
+        "client_order_id",
+        "reduce_only",
+        "trail",
+        "trail_percent",
+        "expire_at",
+        "take_profit",
+        "stop_loss",
+        "stop_limit",
+    )
+)
 
 # Reading an enum's member costs more than packing a whole frame, so these are plain numbers.
 _NEW, _CANCEL, _MODIFY = int(Kind.NEW), int(Kind.CANCEL), int(Kind.MODIFY)
@@ -41,7 +60,14 @@ class Instructions(TypedDict, total=False):
     stop_price: Price | None
     display: Quantity | None
     stp: str | SelfTrade | None
-    client_order_id: int | None
+    client_order_id: int | str | None
+    reduce_only: bool
+    trail: Price | None
+    trail_percent: Price | None
+    expire_at: Moment | None
+    take_profit: Price | None
+    stop_loss: Price | None
+    stop_limit: Price | None
 
 
 class Changes(TypedDict, total=False):
@@ -51,6 +77,8 @@ class Changes(TypedDict, total=False):
     quantity: Quantity | None
     total_quantity: Quantity | None
     stop_price: Price | None
+    trail: Price | None
+    trail_percent: Price | None
 
 
 def _choice(word: Any, choices: Mapping[str, int], what: str) -> int:
@@ -68,13 +96,6 @@ def _whole(value: Any, low: int, high: int, what: str, reason: Reason) -> int:
     raise Rejected(reason, f"{what} must be a whole number from {low} to {high:,}, not {value!r}")
 
 
-def _lots(value: Any, instrument: Instrument, what: str, reason: Reason) -> int:
-    quantity = _whole(value, 1, MAX_QUANTITY, what, reason)
-    if quantity % instrument.lot:
-        raise Rejected(reason, f"{what} {value} is not a multiple of the lot, {instrument.lot}")
-    return quantity
-
-
 def checked_id(value: Any) -> int:
     return _whole(value, 0, MAX_ORDER_ID, "an order id", Reason.BAD_COMMAND)
 
@@ -82,6 +103,71 @@ def checked_id(value: Any) -> int:
 def _known_keywords(given: Mapping[str, Any], declared: Any) -> None:
     for keyword in given.keys() - declared.__optional_keys__:
         raise TypeError(f"unexpected keyword argument {keyword!r}")
+
+
+def checked_reference(text: str) -> bytes:
+    encoded = text.encode(errors="replace")
+    if not 0 < len(encoded) <= MAX_REFERENCE_BYTES or "\0" in text or encoded.decode() != text:
+        allowed = f"1 to {MAX_REFERENCE_BYTES} bytes of UTF-8, with no NUL"
+        raise Rejected(Reason.BAD_COMMAND, f"a text id must be {allowed}, not {text[:140]!r}")
+    return encoded
+
+
+def _trail_ppm(percent: Price) -> int:
+    ppm = EXACT.multiply(to_decimal(percent) or 0, PARTS // 100)
+    if not 0 < ppm < PARTS or ppm != int(ppm):
+        allowed = "above 0 and below 100, in steps of 0.0001"
+        raise Rejected(Reason.BAD_TRAIL, f"trail_percent must be {allowed}, not {percent!r}")
+    return int(ppm)
+
+
+def _lead(
+    instrument: Instrument,
+    given: Mapping[str, Any],
+    request: int,
+    leg_ids: Callable[[], int],
+    is_pair: bool,
+) -> bytes:
+    """The INSTRUCTIONS and the legs, if any are needed."""
+
+    def ticks(key: str, reason: Reason) -> int:
+        return 0 if given.get(key) is None else instrument.to_ticks(given[key], reason)
+
+    def leg(price: int, stop_price: int) -> bytes:
+        terms = {"client_order_id": leg_ids(), "price": price, "stop_price": stop_price}
+        return general(Kind.LEG, instrument, request=request, **terms)
+
+    trail, percent, expiry = (
+        ticks("trail", Reason.BAD_TRAIL),
+        given.get("trail_percent"),
+        given.get("expire_at"),
+    )
+    take, stop = ticks("take_profit", Reason.BAD_PRICE), ticks("stop_loss", Reason.BAD_STOP_PRICE)
+    if (stop_limit := ticks("stop_limit", Reason.BAD_PRICE)) and not stop:
+        raise Rejected(Reason.CONFLICTING_INSTRUCTIONS, "stop_limit is the limit of a stop_loss")
+    if trail and percent is not None:
+        raise Rejected(Reason.CONFLICTING_INSTRUCTIONS, "give trail or trail_percent, not both")
+    legs = (leg(take, 0) if take else b"") + (leg(stop_limit, stop) if stop else b"")
+    flags = Instruction.REDUCE_ONLY * bool(given.get("reduce_only")) | Instruction.OCO * is_pair
+    flags |= Instruction.NAMED * isinstance(given.get("client_order_id"), str)
+    ppm = 0 if percent is None else _trail_ppm(percent)
+    expire_ns = 0 if expiry is None else max(1, to_time_ns(expiry, "expire_at"))
+    if not (flags or legs or trail or ppm or expire_ns):
+        return b""
+    terms = instrument.number, ppm, trail, expire_ns, request
+    return _pack_instructions(Kind.INSTRUCTIONS, flags, *terms) + legs
+
+
+def _as_pair(instructions: Instructions) -> Instructions:
+    """The keywords of `submit_oco`, whose `stop_price` is that of its leg."""
+    if instructions.get("stop_price") is None:
+        raise Rejected(Reason.BAD_STOP_PRICE, "one-cancels-the-other needs a stop_price")
+    for keyword in ("take_profit", "stop_loss", "trail", "trail_percent"):
+        if instructions.get(keyword) is not None:
+            raise Rejected(
+                Reason.CONFLICTING_INSTRUCTIONS, f"one-cancels-the-other takes no {keyword}"
+            )
+    return {**instructions, "stop_loss": instructions["stop_price"], "stop_price": None}
 
 
 def new_order(
@@ -94,23 +180,35 @@ def new_order(
     request: int,
     time_ns: int = 0,
     account: int = 0,
+    leg_ids: Callable[[], int] = int,
+    is_pair: bool = False,
 ) -> bytes:
+    """The order's frame, after any that lead up to it."""
+    instructions = _as_pair(instructions) if is_pair else instructions
     side_code = _SIDES[side] if side in _SIDES else _choice(side, _SIDES, "side")
     if not (type(quantity) is int and 0 < quantity <= MAX_QUANTITY and instrument.lot == 1):
-        quantity = _lots(quantity, instrument, "quantity", Reason.BAD_QUANTITY)
+        quantity = instrument.to_units(quantity)
     flags, ticks = (_MARKET, 0) if price is None else (0, instrument.to_ticks(price))
     tif = stp = display = stop_ticks = 0
+    lead = b""
     if instructions:
         _known_keywords(instructions, Instructions)
-        tif = _choice(instructions.get("tif", "gtc"), _TIFS, "tif")
+        tif = _choice(
+            instructions.get("tif", "gtc" if instructions.get("expire_at") is None else "gtd"),
+            _TIFS,
+            "tif",
+        )
         flags |= _POST_ONLY if instructions.get("post_only") else 0
         if (mode := instructions.get("stp")) is not None:
             stp = _choice(mode, _STPS, "stp")
         if (shown := instructions.get("display")) is not None:
-            display = _lots(shown, instrument, "display", Reason.BAD_DISPLAY)
+            display = instrument.to_units(shown, "display", Reason.BAD_DISPLAY)
         if (stop_price := instructions.get("stop_price")) is not None:
             stop_ticks = instrument.to_ticks(stop_price, Reason.BAD_STOP_PRICE)
-    return _pack(
+        if not _EXTENDING.isdisjoint(instructions):
+            lead = _lead(instrument, instructions, request, leg_ids, is_pair)
+            flags |= Flag.EXTENDED if lead else 0
+    return lead + _pack(
         _NEW, side_code, tif, flags, stp, 0, instrument.number, quantity, display,
         order_id, ticks, stop_ticks, request, time_ns, account, 0, 0,
     )  # fmt: skip
@@ -136,7 +234,10 @@ def modify(
     _known_keywords(changes, Changes)
     price, stop_price = changes.get("price"), changes.get("stop_price")
     quantity, total = changes.get("quantity"), changes.get("total_quantity")
-    if price is None and stop_price is None and quantity is None and total is None:
+    lead = (
+        b"" if _EXTENDING.isdisjoint(changes) else _lead(instrument, changes, request, int, False)
+    )
+    if price is None and stop_price is None and quantity is None and total is None and not lead:
         raise Rejected(Reason.BAD_COMMAND, "a modify needs a new price, quantity or stop price")
     flags, ticks = (_KEEP_PRICE, 0) if price is None else (0, instrument.to_ticks(price))
     if total is not None:
@@ -147,9 +248,10 @@ def modify(
     if quantity is None:
         flags, quantity = flags | _KEEP_QUANTITY, 0
     else:
-        quantity = _lots(quantity, instrument, "quantity", Reason.BAD_QUANTITY)
+        quantity = instrument.to_units(quantity)
+    flags |= Flag.EXTENDED if lead else 0
     stop_ticks = 0 if stop_price is None else instrument.to_ticks(stop_price, Reason.BAD_STOP_PRICE)
-    return _pack(
+    return lead + _pack(
         _MODIFY, 0, 0, flags, 0, 0, instrument.number, quantity, 0,
         order_id, ticks, stop_ticks, request, time_ns, account, 0, 0,
     )  # fmt: skip

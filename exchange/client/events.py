@@ -6,6 +6,7 @@ from typing import ClassVar, Literal, TypeAlias
 import msgspec
 
 from exchange.client.results import Level, PhaseName, SideName
+from exchange_protocol.prices import Amount
 
 
 class _Event(msgspec.Struct, frozen=True, gc=False, tag_field="type"):
@@ -19,7 +20,7 @@ class Trade(_Event, frozen=True, tag="trade"):
 
     type: ClassVar[Literal["trade"]] = "trade"
     price: Decimal
-    quantity: int
+    quantity: Amount
     side: SideName | None
     trade_id: int
 
@@ -44,8 +45,8 @@ class Status(_Event, frozen=True, tag="status"):
     type: ClassVar[Literal["status"]] = "status"
     phase: PhaseName
     indicative_price: Decimal | None
-    paired: int
-    imbalance: int
+    paired: Amount
+    imbalance: Amount
     imbalance_side: SideName | None
 
 
@@ -57,7 +58,7 @@ class OrderEvent(_Event, frozen=True, tag="order"):
     venue_id: int
     side: SideName
     price: Decimal
-    quantity: int
+    quantity: Amount
     trade_id: int | None
 
 
@@ -66,14 +67,14 @@ class Uncross(_Event, frozen=True, tag="uncross"):
 
     type: ClassVar[Literal["uncross"]] = "uncross"
     price: Decimal
-    quantity: int
+    quantity: Amount
 
 
 class RestingOrder(msgspec.Struct, frozen=True, gc=False):
     venue_id: int
     side: SideName
     price: Decimal
-    quantity: int
+    quantity: Amount
 
 
 class Snapshot(_Event, frozen=True, tag="snapshot"):

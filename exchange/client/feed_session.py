@@ -118,7 +118,7 @@ class FeedSession:
             symbol = instrument.symbol
             if kind == _TRADE:
                 next_trade[symbol] = sequence + 1
-                price = instrument.to_price(price)
+                price, quantity = instrument.to_price(price), instrument.to_quantity(quantity)
                 add(Trade(symbol, sequence, time_ns, price, quantity, _SIDES[side], trade_id))
             elif kind in (_DEPTH, _BBO):
                 self._depth_rows += data[row * FRAME : (row + 1) * FRAME]
@@ -140,6 +140,8 @@ class FeedSession:
     ) -> None:
         kind, side, number, phase, sequence, _, ticks, quantity, venue_id, trade_id, excess = fields
         price, add = instrument.to_price(ticks), self.events.append
+        if kind != EventKind.GAP:
+            quantity, excess = instrument.to_quantity(quantity), instrument.to_quantity(excess)
         if kind in _ACTIONS:
             action, name = _ACTIONS[kind], SIDES[side]
             add(events.OrderEvent(*head, action, venue_id, name, price, quantity, trade_id or None))

@@ -102,6 +102,7 @@ class Relay(TradingSession):
             return range(count)
         # An order that a call is about may come to be followed, and end, within this run.
         ids = [call.subject[1] for call in calls.values() if isinstance(call, OrderCommand)]
+        ids += [leg for call in calls.values() for leg in getattr(call, "legs", ())]
         ids += [key[2] for key in followed]
         reports = np.frombuffer(data, REPORT)
         is_answer = np.isin(reports["request"], np.array(list(calls), np.uint64))

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from exchange.client import commands
-from exchange.client.calls import Call, Command, OrderCommand, Query, Stream
+from exchange.client.calls import Call, Command, OrderCommand, Query, Steps, Stream
 from exchange.client.results import Report
 from exchange.client.tracker import (
     DONE,
@@ -48,6 +48,7 @@ class Session:
         missed_reports: bool = True,
         resume: tuple[int, int] | None = None,
         on_report: Callable[[Report], None] | None = None,
+        fund: bool = False,
     ) -> None:
         if account is not None:
             check_account_name(account)
@@ -65,6 +66,7 @@ class Session:
         self.outgoing = bytearray()
         self._flags = LoginFlag.CANCEL_ON_DISCONNECT if cancel_on_disconnect else 0
         self._flags |= 0 if missed_reports else LoginFlag.NEW_REPORTS_ONLY
+        self._flags |= LoginFlag.FUND if fund else 0
         self._id = secrets.randbits(63) | 1
         self._next_tag = secrets.randbits(62)  # other sessions of the account see these tags too
         self._calls: dict[int, Call[Any]] = {}
@@ -104,10 +106,16 @@ class Session:
 
     def abandon(self, call: Call[Any], why: str) -> None:
         """Stop waiting for a call. If its outcome still comes, it is an ordinary report."""
+        if isinstance(call, Steps):
+            while call.current:
+                self.abandon(call.current, why)
+            return
         if isinstance(call, OrderCommand) and call.reports and not self._missed_reports:
             self.tracker.outcome(call.reports, self.account, call.frame)
         if call.sent and call.changes_state:
-            advice = "the command may or may not have been applied: see open_orders()"
+            advice = "the command may or may not have been applied: see find_order()"
+            if call.frame[:1] == bytes([Kind.TEXT]):
+                advice += ", or send it again with the same id"
             self.finish(call, OutcomeUnknown(f"{why}; {advice}"))
         else:
             self.finish(call, VenueUnavailable(why))
@@ -132,6 +140,8 @@ class Session:
                     call = query or (stream if stream and piece.request >= stream.tag else None)
                     if call:
                         self.abandon(call, str(piece.error()))
+                elif query:  # an order whose text id was refused
+                    self.finish(query, piece.error())
             elif piece.kind == NoticeKind.WELCOME:
                 self.read_welcome(piece)
             elif piece.reason == Reason.SHUTDOWN:
@@ -183,7 +193,8 @@ class Session:
         call.absorb(raw)
         is_subject = False
         if isinstance(call, OrderCommand) and not call.error:
-            is_subject = call.subject == (raw[SYMBOL], raw[ORDER_ID]) and raw[KIND] != DONE
+            is_named = call.subject[1] == raw[ORDER_ID] or raw[ORDER_ID] in call.legs
+            is_subject = is_named and call.subject[0] == raw[SYMBOL] and raw[KIND] != DONE
             if is_subject:
                 call.reports.append(raw)
             if not call.parts:

@@ -1,36 +1,89 @@
 """The calls that an account can make, built once for the blocking and the async client."""
 
+import contextlib
 import functools
 import itertools
 import secrets
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypedDict, TypeVar
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from exchange.client import commands
-from exchange.client.calls import Batch, BulkCommand, Call, OrderCommand, Query
+from exchange.client.calls import Batch, BulkCommand, Call, OrderCommand, Query, Script, Steps
 from exchange.client.commands import Changes, Instructions
+from exchange.client.questions import (
+    Answer,
+    Fills,
+    Find,
+    Listing,
+    Orders,
+    Page,
+    Question,
+    References,
+    join_answers,
+)
 from exchange.client.results import (
+    AccountFill,
+    Balance,
     Depth,
     Order,
     Position,
     Positions,
+    decode_balance,
     decode_depth,
     decode_positions,
 )
 from exchange.client.session import Session
-from exchange_protocol.codes import Action, Kind, Phase, Reason, Side
-from exchange_protocol.errors import BadInput, Rejected
+from exchange.client.terms import UNREAD
+from exchange_protocol.codes import Action, Flag, Kind, Phase, Reason, Side
+from exchange_protocol.errors import BadInput, ExchangeError, Rejected
+from exchange_protocol.frames import text_frames
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Instrument, Price, Quantity
-from exchange_protocol.records import CONTROL, COUNT_ROW, POSITION_ROW, Records, codec
+from exchange_protocol.prices import Instrument, Price, Quantity, to_whole
+from exchange_protocol.records import (
+    COMMAND,
+    CONTROL,
+    COUNT_ROW,
+    FRAME,
+    POSITION_ROW,
+    Records,
+    codec,
+)
 from exchange_protocol.status import VenueStatus
+from exchange_protocol.times import Moment, to_time_ns
 
 Result = TypeVar("Result")
 
+OrderName: TypeAlias = Order | int | str
+
 _pack_control = codec(CONTROL).pack
+_unpack_symbol = codec(COMMAND, "symbol").unpack
+_CHANGING = "price", "quantity", "filled", "remaining", "status", "stop_price", "venue_id", "tif"
+SomeListing = TypeVar("SomeListing", bound=Listing)
+
+
+class Paging(TypedDict, total=False):
+    """More keywords of `orders` and `fills`. An order's time is that of its entry."""
+
+    until: Moment | None
+    after: str | None
+    oldest_first: bool
+
+
+def _listing(kind: type[SomeListing], paging: Paging, **more: object) -> SomeListing:
+    given: dict[str, Any] = {
+        key: each for key, each in {**paging, **more}.items() if each is not None
+    }
+    for key in given.keys() & {"since", "until"}:
+        given[key] = to_time_ns(given[key], key)
+    given["limit"] = to_whole(given.get("limit", 500)) or given["limit"]
+    try:
+        return msgspec.convert(given, kind)
+    except msgspec.ValidationError as error:
+        raise BadInput(str(error).replace("$.", "")) from None
 
 
 class TradingSession(Session):
@@ -51,24 +104,173 @@ class TradingSession(Session):
         quantity: Quantity,
         price: Price | None,
         extra: Instructions,
+        is_pair: bool = False,
     ) -> Call[Order]:
         instrument, tag = self._tradable(symbol), self.new_tag()
-        chosen = extra.get("client_order_id")
+        chosen, text = extra.get("client_order_id"), b""
+        if isinstance(chosen, str):
+            text = text_frames(commands.checked_reference(chosen), instrument.number, tag)
+            chosen = None
         order_id = self.new_order_id() if chosen is None else commands.checked_id(chosen)
-        frame = commands.new_order(instrument, side, quantity, price, extra, order_id, tag)
-        return self._order_command(tag, frame, instrument, order_id)
+        terms = side, quantity, price, extra, order_id, tag, 0, 0, self.new_order_id, is_pair
+        frames = text + commands.new_order(instrument, *terms)
+        call = self._order_command(tag, frames, instrument, order_id)
+        return call if len(frames) == FRAME else Steps(self._completed(call))
 
-    def cancel(self, order: Order | int, symbol: str | None) -> Call[Order]:
-        instrument, order_id = self._follow(order, symbol)
-        tag = self.new_tag()
-        frame = commands.cancel(instrument, order_id, tag)
-        return self._order_command(tag, frame, instrument, order_id)
+    def cancel(self, order: OrderName, symbol: str | None) -> Call[Order]:
+        return self._change(order, symbol, commands.cancel)
 
-    def modify(self, order: Order | int, symbol: str | None, changes: Changes) -> Call[Order]:
-        instrument, order_id = self._follow(order, symbol)
+    def modify(self, order: OrderName, symbol: str | None, changes: Changes) -> Call[Order]:
+        return self._change(
+            order,
+            symbol,
+            lambda where, order_id, tag: commands.modify(where, order_id, changes, tag),
+        )
+
+    def _change(
+        self, order: OrderName, symbol: str | None, encode: Callable[[Instrument, int, int], bytes]
+    ) -> Call[Order]:
+        """An order that is new to the tracker is asked for just ahead of the command."""
+        if isinstance(order, str):
+            return Steps(self._change_by_text(order, symbol, encode))
+        instrument, order_id = self._name(order, symbol)
         tag = self.new_tag()
-        frame = commands.modify(instrument, order_id, changes, tag)
-        return self._order_command(tag, frame, instrument, order_id)
+        frames = encode(instrument, order_id, tag)
+        known = self.tracker.orders.get((self.account, instrument.number, order_id))
+        if known is None:
+            self._live_order(instrument, order_id)
+        call = self._order_command(tag, frames, instrument, order_id)
+        is_whole = known and known.reference != UNREAD and len(frames) == FRAME
+        return call if is_whole else Steps(self._completed(call))
+
+    def _change_by_text(
+        self, text: str, symbol: str | None, encode: Callable[[Instrument, int, int], bytes]
+    ) -> Script[Order]:
+        found = yield self.find_order(text, symbol)
+        if found is None or not found.remaining:
+            raise Rejected(Reason.UNKNOWN_ORDER)
+        changed: Order = yield self._change(found, None, encode)
+        return changed
+
+    def _completed(self, call: Call[Order]) -> Script[Order]:
+        """Add what the reports do not tell: a trailing stop's price, and another session's text."""
+        order: Order = yield call
+        with contextlib.suppress(ExchangeError):  # the command itself has succeeded
+            if order.status == "untriggered" and (order.trail or order.trail_percent):
+                live = yield self._live_order(*self._name(order, None))
+                order = replace(order, stop_price=live and live.stop_price)
+        return (yield from self._with_references([order], order.symbol))[0]
+
+    def _with_references(self, orders: list[Order], symbol: str | None) -> Script[list[Order]]:
+        unread = [each for each in orders if each.reference == UNREAD]
+        texts: dict[tuple[str, int], str | None] = {}
+        with contextlib.suppress(ExchangeError):
+            if len(unread) == 1:
+                found = yield self._recorded(unread[0].id, unread[0].symbol)
+                texts[unread[0].symbol, unread[0].id] = found and found.reference
+            elif unread:
+                parts = yield self.ask(References(symbol=symbol), list[tuple[str, int, str]])
+                texts = {(where, number): text for part in parts for where, number, text in part}
+        return [
+            replace(each, reference=texts.get((each.symbol, each.id)))
+            if each.reference == UNREAD
+            else each
+            for each in orders
+        ]
+
+    def _listed(self, call: Call[list[Order]], symbol: str | None) -> Call[list[Order]]:
+        def script() -> Script[list[Order]]:
+            return (yield from self._with_references((yield call), symbol))
+
+        return Steps(script())
+
+    def ask(self, question: Question, shape: type[Result]) -> Call[list[Result]]:
+        """The history's answer: one from the symbol's venue, or with no symbol one from each."""
+        if question.symbol is not None:
+            question = replace(question, symbol=self.tracker.directory.find(question.symbol).symbol)
+        tag, frame, parts = self._general(Kind.HISTORY, question.symbol, {})
+        text = text_frames(msgspec.json.encode(question), _unpack_symbol(frame)[0], tag)
+
+        def combine(answers: list[bytes]) -> list[Result]:
+            return [msgspec.json.decode(each, type=shape) for each in answers if each]
+
+        return self.start(Query(tag, text + frame, parts, bytes, combine))
+
+    def find_order(self, order: OrderName, symbol: str | None) -> Call[Order | None]:
+        def script() -> Script[Order | None]:
+            named = (order.id, order.symbol) if isinstance(order, Order) else (order, symbol)
+            if found := (yield self._recorded(*named)):
+                return (yield from self._refreshed(found))
+            if isinstance(named[0], str) or named[1] is None:
+                return None
+            live: Order | None = yield self.order(*named)  # it may have come in a gap
+            return live
+
+        return Steps(script())
+
+    def orders(
+        self,
+        symbol: str | None,
+        status: str | None,
+        since: Moment | None,
+        limit: int,
+        paging: Paging,
+    ) -> Call[Page[Order]]:
+        def script() -> Script[Page[Order]]:
+            question = _listing(
+                Orders,
+                paging,
+                symbol=symbol,
+                since=since,
+                limit=limit,
+                status=status and str(status).lower(),
+            )
+            page = join_answers((yield self.ask(question, Answer[Order])), question)
+            for index, order in enumerate(page):
+                page[index] = yield from self._refreshed(order)
+            return page
+
+        self._require_account()
+        return Steps(script())
+
+    def fills(
+        self, symbol: str | None, since: Moment | None, limit: int, paging: Paging
+    ) -> Call[Page[AccountFill]]:
+        def script() -> Script[Page[AccountFill]]:
+            question = _listing(Fills, paging, symbol=symbol, since=since, limit=limit)
+            return join_answers((yield self.ask(question, Answer[AccountFill])), question)
+
+        self._require_account()
+        return Steps(script())
+
+    def balance(self) -> Call[Balance]:
+        return self._query(
+            Kind.BALANCE, None, bytes, lambda parts: decode_balance(parts, self.tracker.directory)
+        )
+
+    def _recorded(self, name: int | str, symbol: str | None) -> Call[Order | None]:
+        def script() -> Script[Order | None]:
+            found = yield self.ask(Find(id=name, symbol=symbol), list[Order])
+            return max(itertools.chain(*found), key=lambda each: each.created_ns, default=None)
+
+        self._require_account()
+        name = (
+            commands.checked_reference(name).decode()
+            if isinstance(name, str)
+            else commands.checked_id(name)
+        )
+        return Steps(script())
+
+    def _refreshed(self, order: Order) -> Script[Order]:
+        """The history does not follow a trailing stop's price, nor an order through a gap."""
+        is_trailing = order.status == "untriggered" and (order.trail or order.trail_percent)
+        if is_trailing or order.status == "unknown":
+            live = yield self._live_order(*self._name(order, None))
+            if live and is_trailing:
+                return replace(order, stop_price=live.stop_price)
+            if live:
+                return replace(order, **{name: getattr(live, name) for name in _CHANGING})
+        return order
 
     def cancel_all(self, symbol: str | None, side: str | Side | None) -> Call[int]:
         return self.bulk(Kind.MASS_CANCEL, symbol, **commands.side_filter(side))
@@ -96,7 +298,10 @@ class TradingSession(Session):
         def combine(parts: list[list[Order]]) -> list[Order]:
             return sorted(itertools.chain(*parts), key=lambda order: order.venue_id)
 
-        return self._query(Kind.ORDERS, symbol, lambda rows: self._orders(rows, False), combine)
+        read = functools.partial(self._orders, follow=False)
+        return self._listed(
+            self._query(Kind.ORDERS, symbol, read, combine, flags=Flag.EXTENDED), symbol
+        )
 
     def order_counts(self, symbol: str | None) -> Call[dict[int, int]]:
         """How many live orders the account has, by symbol number: all, or those on one's shard."""
@@ -110,18 +315,30 @@ class TradingSession(Session):
 
     def order_page(self, symbol: str, skip: int, most: int) -> Call[list[Order]]:
         read = functools.partial(self._orders, follow=False)
-        return self._query(
-            Kind.ORDER_PAGE, symbol, read, lambda parts: parts[0], display=skip, quantity=most
+        fields = {"display": skip, "quantity": most, "flags": Flag.EXTENDED}
+        return self._listed(
+            self._query(Kind.ORDER_PAGE, symbol, read, lambda parts: parts[0], **fields), symbol
         )
 
-    def order(self, order: Order | int, symbol: str | None) -> Call[Order | None]:
-        instrument, order_id = self._name(order, symbol)
+    def order(self, order: OrderName, symbol: str | None) -> Call[Order | None]:
+        def script() -> Script[Order | None]:
+            named = (yield self._recorded(order, symbol)) if isinstance(order, str) else order
+            live = None if named is None else (yield self._live_order(*self._name(named, symbol)))
+            if not live:
+                return None
+            whole = (yield from self._with_references([live], live.symbol))[0]
+            return None if isinstance(order, str) and whole.reference != order else whole
+
+        return Steps(script())
+
+    def _live_order(self, instrument: Instrument, order_id: int) -> Call[Order | None]:
         return self._query(
             Kind.ORDER,
             instrument.symbol,
             lambda rows: self._orders(rows, True),
             lambda parts: parts[0][0] if parts[0] else None,
             client_order_id=order_id,
+            flags=Flag.EXTENDED,
         )
 
     def depth(self, symbol: str, levels: int) -> Call[Depth]:
@@ -196,13 +413,6 @@ class TradingSession(Session):
             message = f"this client knows no single live order {order_id}: give its symbol"
             raise Rejected(Reason.UNKNOWN_ORDER, message)
         return self._tradable((known or listed)[0].symbol), order_id
-
-    def _follow(self, order: Order | int, symbol: str | None) -> tuple[Instrument, int]:
-        """Name an order, and if it is new to the tracker, ask for it just ahead of the command."""
-        instrument, order_id = self._name(order, symbol)
-        if (self.account, instrument.number, order_id) not in self.tracker.orders:
-            self.order(order_id, instrument.symbol)
-        return instrument, order_id
 
     def _order_command(
         self, tag: int, frame: bytes, instrument: Instrument, order_id: int

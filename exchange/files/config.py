@@ -17,8 +17,9 @@ from msgspec.structs import replace
 
 from exchange.files.text import open_text
 from exchange_protocol import settings as declared
-from exchange_protocol.codes import MAX_SYMBOLS
+from exchange_protocol.codes import MAX_QUANTITY, MAX_SYMBOLS
 from exchange_protocol.errors import BadInput
+from exchange_protocol.money import Purse
 from exchange_protocol.names import (
     SYMBOL,
     TOKEN_BYTES,
@@ -181,6 +182,11 @@ def _check_terms(terms: AccountTerms, owner: str, settings: Settings) -> None:
         _in_range(getattr(terms, key), f"`{key}` of {owner}", "-10000", "10000", "0.01")
     for limits in (terms, *(terms.symbols or {}).values()):
         _in_range(limits.max_order_value, f"`max_order_value` of {owner}", "1e-9", "1e18", "1e-9")
+        for key in ("max_order_quantity", "max_position"):
+            _in_range(getattr(limits, key), f"`{key}` of {owner}", "1e-12", str(2**62), "1e-12")
+    _in_range(terms.margin, f"`margin` of {owner}", "1", "100", "0.01")
+    if terms.cash is None or terms.cash.is_nan() or terms.cash != Decimal("inf"):
+        _in_range(terms.cash, f"`cash` of {owner}", "0", "1e12", "0.000001")
     for symbol in set(terms.symbols or ()) - set(settings.symbols) if settings.symbols else ():
         raise BadInput(f"{owner} has limits for {symbol}, which is not listed")
 
@@ -217,17 +223,20 @@ def check(settings: Settings) -> None:
         raise BadInput(f"{absent or ''}{LIST_SYMBOLS}")
     for each in settings.instruments:
         if not SYMBOL.fullmatch(each.symbol):
-            raise BadInput(f"symbol {each.symbol!r} must be 1 to 16 letters, digits, . - or _")
+            raise BadInput(f"symbol {each.symbol!r} must be 1 to 32 letters, digits or . - _ / :")
         _in_range(each.tick, f"`tick` of {each.symbol}", "1e-12", "1e9", "1e-12")
+        _in_range(each.lot, f"`lot` of {each.symbol}", "1e-12", str(MAX_QUANTITY), "1e-12")
         _in_range(each.band_percent, f"`band_percent` of {each.symbol}", "0.0001", "100", "0.0001")
-    build_directory(settings)
+    purse = Purse(build_directory(settings))
     _in_range(settings.simulation.price, "`simulation.price`", "1e-12", "1e15", "1e-12")
     for name, section in (("rings", settings.rings), ("retention", settings.retention)):
         for key, size in msgspec.structs.asdict(section).items():
-            if size and size & (size - 1):
+            if size and size & (size - 1) and key != "orders":
                 raise BadInput(f"`{name}.{key}` must be a power of two, not {size}")
     if 0 < settings.watchdog_seconds < 1:
         raise BadInput("`watchdog_seconds` must be at least 1, or 0 to turn the watch off")
     if settings.itch.destination:
         split_address(settings.itch.destination)
     _check_accounts(settings)
+    for account in (None, *(each.name for each in settings.accounts)):
+        purse.capital(settings.terms(account))

@@ -17,9 +17,9 @@ from exchange_protocol.settings import (
 ACCOUNTS = tuple(each.account for each in (Opener, Maker, Noise, Momentum))
 
 _NO_LIMITS: dict[str, object] = {
-    "max_order_quantity": 2**62,
+    "max_order_quantity": Decimal(2**62),
     "max_order_value": Decimal("1e18"),
-    "max_position": 2**62,
+    "max_position": Decimal(2**62),
     "max_open_orders": 2**62,
     "max_message_rate": 10**9,
     "symbols": {},
@@ -41,4 +41,5 @@ def turns_per_second(settings: SimulationSettings) -> float:
 def own_account(name: str, defaults: AccountTerms, token: str | None = None) -> AccountSettings:
     """Free of the default limits, which are meant for users and would drain the market."""
     lifted = {key: value for key, value in _NO_LIMITS.items() if getattr(defaults, key)}
-    return replace(AccountSettings(name=name, token=token, admin=token is not None), **lifted)
+    account = AccountSettings(name=name, token=token, admin=token is not None, short_selling=True)
+    return replace(account, **lifted)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from exchange.venue.data_folder import Manifest, boot_id
-from exchange_protocol.codes import MAX_SHARDS, MAX_SYMBOLS, EventKind
+from exchange_protocol.codes import MAX_SHARDS, MAX_SYMBOLS, EventKind, ReportKind
 from exchange_protocol.errors import StorageError
 from exchange_protocol.records import EVENT, REPORT
 from exchange_protocol.settings import Settings
@@ -51,13 +51,18 @@ class Archives:
     def _start(self, stored: list[StoredArchive]) -> None:
         retention, logs = self._settings.retention, self._settings.limits.accounts
         self.follow_on = bool(stored)
-        self.reports = ArchiveFile(self._drafts[0], REPORT, retention.reports, MAX_SHARDS, logs)
+        self.reports = ArchiveFile(self._drafts[0], REPORT, retention.reports, MAX_SHARDS, 2 * logs)
         self.trades = ArchiveFile(self._drafts[1], EVENT, retention.trades, MAX_SYMBOLS, 1)
-        for new, old in zip((self.reports, self.trades), stored, strict=False):
-            new.copy_from(old)
+        if stored:
+            accounts_then = len(stored[0].logs) // stored[0].version  # version 1 kept no terms
+            self.reports.copy_from(
+                stored[0], lambda log: log % accounts_then + log // accounts_then * logs
+            )
+            self.trades.copy_from(stored[1])
         self.trades.make_room(0)
         for account in range(self._names):
             self.reports.make_room(account)
+            self.reports.make_room(account + logs)
 
     def start_over(self) -> None:
         self.reports.close()
@@ -74,8 +79,10 @@ class Archives:
             raise StorageError(
                 f"{self._folder / accounts.FILE} has lost accounts: restore it from a copy"
             )
-        for account in np.flatnonzero(counts).tolist():
-            self.reports.make_room(account, int(counts[account]))
+        is_terms = reports["kind"] == ReportKind.TERMS
+        counts = np.bincount(reports["account"] + is_terms * self._settings.limits.accounts)
+        for log in np.flatnonzero(counts).tolist():
+            self.reports.make_room(log, int(counts[log]))
         report_logs.post(self.reports.archive, shard, reports)
         is_new = events["sequence"] > self.trades.archive.marks["mark"][events["symbol"]]
         is_kept = (events["kind"] == EventKind.TRADE) & is_new | (events["kind"] == EventKind.RESET)

@@ -25,6 +25,7 @@ _TEMPORARY = "exchange-data-"
 class StoredInstrument(msgspec.Struct, frozen=True):
     symbol: str
     tick: Decimal
+    unit: Decimal = Decimal(1)  # in which quantities are counted
 
 
 class Manifest(msgspec.Struct, frozen=True, kw_only=True):

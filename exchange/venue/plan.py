@@ -114,24 +114,30 @@ def create_wiring(settings: Settings) -> Wiring:
     shards, size = settings.shards or 0, 32_768
     while size > 512 and shards * size * 3 * records.FRAME > SHARED_BUDGET:
         size //= 2
-    gateway, feed = create_bell(), create_bell()
+    gateway, feed, history = create_bell(), create_bell(), create_bell()
     matchers = [create_bell() for _ in range(shards)]
     gateways, feeds, rings = [gateway] * shards, [feed] * shards, settings.rings
     try:
         return Wiring(
             commands=create_rings(records.COMMAND, rings.commands or size, gateways, matchers),
             reports=create_rings(records.REPORT, rings.reports or size, matchers, gateways),
-            answers=create_rings(records.ANSWER_PIECE, size // 8, matchers, gateways),
+            answers=create_rings(
+                records.ANSWER_PIECE, size // 8, [*matchers, history], [*gateways, gateway]
+            ),
+            questions=create_rings(records.ANSWER_PIECE, 4096, [gateway], [history]),
             events=create_rings(records.EVENT, rings.events or size // 2, matchers, feeds),
             requests=create_rings(records.FEED_REQUEST, 256, feeds, matchers),
             stats=shared_array(records.SHARD_STATS, shards),
             open_orders=shared_array("i8", shards, settings.limits.accounts),
+            shares=shared_array(records.SHARE, shards, settings.limits.accounts),
+            capital=shared_array(records.CAPITAL, settings.limits.accounts),
             clock=shared_array(CLOCK, 1),
             leads=shared_array("i8", shards, rings.commands or size),
             wants_orders=shared_array("?", 1),
             shutdown_notice=shared_array("S512", 1),
             gateway_bell=gateway,
             feed_bell=feed,
+            history_bell=history,
             matcher_bells=matchers,
         )
     except SharedMemoryError as error:

@@ -8,6 +8,7 @@ older format is migrated by the same steps, and a crash at any of them leaves on
 
 import secrets
 import time
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,14 @@ from exchange.venue.data_folder import (
     boot_id,
     read_manifest,
 )
-from exchange_protocol.codes import MAX_SYMBOLS, PARTS
+from exchange_protocol.codes import MAX_SYMBOLS, PARTS, Role
 from exchange_protocol.errors import BadInput, StorageError
 from exchange_protocol.prices import EXACT
-from exchange_protocol.records import ORDER_ROW
+from exchange_protocol.records import COMMAND, ORDER_ROW
 from exchange_protocol.settings import InstrumentSettings, Settings, build_directory
 from gateway import accounts, disconnects
 from matcher import journal, tables
-from matcher.book import HOLDING
+from matcher.book import EXTRA, HOLDING
 from matcher.engine import Engine
 from matcher.snapshot import Snapshot, restore, take_snapshot
 from matcher.snapshot_file import read_snapshot, write_snapshot
@@ -45,6 +46,10 @@ _CARRIED_OVER = ["phase", "last_price", "last_order_id", "trades", "order_events
 
 def _new_id() -> int:
     return secrets.randbits(52) | 1
+
+
+def _unit(instrument: InstrumentSettings) -> Decimal:
+    return instrument.lot if instrument.lot % 1 else Decimal(1)
 
 
 def _gather(parts: list[Array], dtype: np.dtype[Any]) -> Array:
@@ -71,6 +76,7 @@ class Recovery:
             self._shards = [self._replay(shard) for shard in range(old.shards)]
         self._orders = _gather([each.orders for each in self._shards], ORDER_ROW)
         self._holdings = _gather([each.holdings for each in self._shards], HOLDING)
+        self._extras = _gather([each.extras for each in self._shards], EXTRA)
         self.time_ns = max([time.time_ns(), *(each.time_ns for each in self._shards)])
         self.settings = plan.assign_shards(self._in_stored_order(settings))
         self._check_room(len(stored_names))
@@ -134,7 +140,7 @@ class Recovery:
         return InstrumentSettings(
             symbol=stored.symbol,
             tick=stored.tick,
-            lot=max(1, int(row["lot"])),
+            lot=stored.unit * max(1, int(row["lot"])),
             reference_price=EXACT.multiply(stored.tick, int(row["reference_price"])) or None,
             band_percent=EXACT.divide(int(row["band_ppm"]), PARTS // 100) or None,
         )
@@ -160,7 +166,12 @@ class Recovery:
             raise StorageError(
                 f"{has} at a tick of {stored.tick:f}: it cannot become {wanted.tick:f}"
             )
-        if (orders["remaining"] % wanted.lot).any() or (orders["display"] % wanted.lot).any():
+        if _unit(wanted) != stored.unit and (len(orders) or traded):
+            raise StorageError(
+                f"{has}, counted in units of {stored.unit:f}: keep the earlier `lot`"
+            )
+        lot = int(wanted.lot / _unit(wanted))
+        if (orders["remaining"] % lot).any() or (orders["display"] % lot).any():
             raise StorageError(f"{has}, not all in lots of {wanted.lot}: keep the earlier `lot`")
         return wanted
 
@@ -201,7 +212,10 @@ class Recovery:
             run=old.run + 1,
             run_ids=[*old.run_ids * archives.follow_on, _new_id()][-RUNS_KEPT:],
             shards=settings.shards or 0,
-            instruments=[StoredInstrument(each.symbol, each.tick) for each in settings.instruments],
+            instruments=[
+                StoredInstrument(each.symbol, each.tick, _unit(each))
+                for each in settings.instruments
+            ],
             boot=boot_id(),
         )
         folder.write_manifest(manifest)
@@ -215,7 +229,11 @@ class Recovery:
 
     def _write_snapshots(self, run: int, positions: Array) -> None:
         settings, directory = self.settings, build_directory(self.settings)
-        terms = tables.account_tables(settings, directory, self._names)
+        granted = accounts.read_names(self._folder.path, accounts.GRANTS)
+        terms = tables.account_tables(settings, directory, self._names, granted)
+        terms[0]["has_cash"][len(self._names) :] = (
+            False  # until the gateway, knowing the name, says
+        )
         for shard, position in enumerate(positions.tolist()):
             instruments = tables.instrument_table(settings, directory, shard)
             for replayed in self._shards:
@@ -227,12 +245,20 @@ class Recovery:
                     instruments[field][moved] = stored[field][moved]
             held = (
                 rows.compress(self._shard_of[rows["symbol"]] == shard)
-                for rows in (self._holdings, self._orders)
+                for rows in (self._holdings, self._orders, self._extras)
             )
             name, folder = journal.SegmentName(run, shard, 0), self._folder.journal
-            holdings, orders = held
+            holdings, orders, extras = held
             snapshot = Snapshot(
-                instruments, *terms, holdings, orders, settings.capacity, position, self.time_ns
+                instruments,
+                *terms,
+                holdings,
+                orders,
+                extras,
+                np.zeros(len(Role), COMMAND),
+                settings.capacity,
+                position,
+                self.time_ns,
             )
             with drafting(name.snapshot_path(folder), settings.fsync) as file:
                 write_snapshot(file, snapshot)

@@ -18,6 +18,7 @@ import msgspec
 import psutil
 from msgspec.structs import replace
 
+from exchange.history.process import History
 from exchange.venue import archives, machine_code, plan, recovery
 from exchange.venue.children import SIGNALS, Child, Service
 from exchange.venue.data_folder import DataFolder
@@ -25,9 +26,11 @@ from exchange.venue.watchdog import LOOK_S, Watchdog
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.frames import Lineage
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
+from gateway.accounts import read_names
 from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
 from marketdata.server import MarketData
+from matcher.book import NEVER
 from matcher.shard import Shard
 from ringbuf import code_cache
 from ringbuf.background import say
@@ -122,6 +125,7 @@ class Supervisor:
         self._lineage = Lineage(self._manifest.epoch, self._manifest.run_ids)
         self._wiring.clock["latest"] = found.time_ns
         self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
+        self._wiring.stats["next_expiry_ns"] = NEVER
         self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
         if not plan.CAN_PIN:
             say("this system cannot pin processes to cores, so the matchers are not pinned")
@@ -141,7 +145,8 @@ class Supervisor:
         gateway, feed = Child("gateway", self._gateway), Child("marketdata", self._market_data)
         clients = [Child("bridges", self._bridges)]
         clients += [Child("simulator", self._simulator)] if self.settings.simulate else []
-        self._children = [*matchers, gateway, feed, *clients]
+        history = Child("history", self._history)
+        self._children = [*matchers, gateway, feed, history, *clients]
         names = [child.name for child in self._children]
         self._watchdog = Watchdog(names, self.settings.watchdog_seconds)
         gc.collect()
@@ -153,7 +158,7 @@ class Supervisor:
         finally:
             self._stopping = True
             self._wiring.shutdown_notice[0] = (self._failure or "").encode()
-            for stage in (clients, [gateway], matchers, [feed]):
+            for stage in (clients, [gateway], matchers, [feed], [history]):
                 self._stop(stage)
         with contextlib.suppress(OSError, ValueError, ExchangeError):  # the next start can cope
             self._folder.write_manifest(
@@ -280,6 +285,19 @@ class Supervisor:
             self._ports.feed,
             self._ports.itch_rerequest,
             self._watchdog.heartbeat("marketdata"),
+        )
+
+    def _history(self) -> Service:
+        self._keep_off_matchers()
+        folder = self._folder.path
+        return History(
+            self.settings,
+            self._wiring,
+            folder,
+            self._archives.reports,
+            self._manifest.epoch,
+            functools.partial(read_names, folder),
+            self._watchdog.heartbeat("history"),
         )
 
     def _bridges(self) -> Service:

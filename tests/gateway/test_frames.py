@@ -56,7 +56,7 @@ def test_a_bad_field_is_refused_and_the_connection_goes_on(venue, fields, reason
     ("first", "reason", "words"),
     [
         (b"GET / HTTP/1.1\r\n\r\n", Reason.BAD_FRAME, b"binary protocol"),
-        (login(b"raw", version=2), Reason.BAD_VERSION, b"version 1, not 2"),
+        (login(b"raw", version=3), Reason.BAD_VERSION, b"versions 1 to 2, not 3"),
         (login(b"\xff\xfe"), Reason.BAD_LOGIN, b"UTF-8"),
         (login(b"a\nb"), Reason.BAD_LOGIN, b"printable"),
         (login(b"raw", flags=4), Reason.BAD_LOGIN, b"flags"),

@@ -67,7 +67,7 @@ def judge(error: ExchangeError) -> Verdict:
         code = error.reason.value
     elif isinstance(error, OutcomeUnknown):
         status, reason = 504, "outcome_unknown"
-        message = message.replace("open_orders()", "GET /v1/orders")
+        message = message.replace("find_order()", "GET /v1/history/orders")
     elif isinstance(error, BadInput):
         status, reason = 400, "bad_request"
     else:

@@ -99,7 +99,7 @@ def test_a_reason_prints_as_its_name_and_is_still_a_number():
             "^Simulation: unknown keyword `scenaro` .did you mean `scenario`..$",
         ),
         (lambda: Simulation(rate=0), "^Simulation: .* at `rate`$"),
-        (lambda: OrderBook(lot=0), "^OrderBook: .* at `lot`$"),
+        (lambda: OrderBook(lot=0), "^OrderBook: `lot` of BOOK must be"),
         (lambda: OrderBook(0.05), "first argument is its symbol"),
     ],
 )

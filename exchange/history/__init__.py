@@ -1,0 +1,1 @@
+"""Orders, fills and text ids, kept once for every interface."""
