@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from exchange.bridges.switches import Switches
 from exchange_protocol.settings import Settings
 
 
@@ -17,3 +18,6 @@ class Context:
     fix: socket.socket
     # Each bridge adds how it forgets the past, which is done once the books have been reset.
     on_reset: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
+    # And how it drops the connections that an account's own programs have to it.
+    on_disconnect: list[Callable[[str], None]] = field(default_factory=list)
+    switches: Switches = field(default_factory=Switches)

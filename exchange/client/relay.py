@@ -116,6 +116,9 @@ class RelayClient(AsyncClient):
         self.session = self._trading = relay
         self._connection = AsyncConnection(relay, Connector(address, for_feed=False), timeout)
 
+    async def control(self, action: Action, account: str | None = None) -> int:
+        return await self._wait(self._session.control(action, int, account))
+
     async def reset(self) -> None:
         """Empty the books. The switches end first, so that no delayed order comes afterwards."""
         await self._wait(self._session.control(Action.CLEAR, int))

@@ -21,8 +21,8 @@ from exchange.client.connection import TradingConnection
 from exchange.client.results import Level
 from exchange.client.trading import TradingSession
 from exchange.files.config import load_settings
-from exchange_protocol.codes import Action
-from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
+from exchange_protocol.codes import Action, Reason
+from exchange_protocol.errors import BadInput, ExchangeError, Rejected, VenueUnavailable
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Directory, Price, Quantity, to_seconds, to_whole
 from ringbuf.progress import Meter
@@ -48,6 +48,12 @@ def _microseconds(value: float, what: str) -> int:
     if seconds is None or not 0 <= seconds <= LONGEST_DELAY_S:
         raise BadInput(f"{what} must be from 0 to {LONGEST_DELAY_S:,} seconds, not {value!r}")
     return round(seconds * 1e6)
+
+
+def _count(value: int) -> int:
+    if (whole := to_whole(value)) is None or not 0 <= whole < 2**32:
+        raise BadInput(f"count must be a whole number from 0 to 2^32-1, not {value!r}")
+    return whole
 
 
 class Venue(Closing):
@@ -141,20 +147,8 @@ class Venue(Closing):
 
     def reset(self) -> None:
         """Empty and open every book, end the switches below, and forget what has happened."""
-        admin = self._admin_name()
-        headers = {"X-Account": admin.encode()}
-        if token := self._token(admin):
-            headers["Authorization"] = f"Bearer {token}".encode()
-        connection = http.client.HTTPConnection(self.http_address, timeout=RESET_S)
-        try:
-            with contextlib.closing(connection):
-                connection.request("DELETE", "/v1/state", headers=headers)
-                refusal = connection.getresponse().read()
-        except (OSError, http.client.HTTPException) as error:
-            raise VenueUnavailable(f"the venue at {self.address} was not reset: {error}") from None
-        if refusal:
-            cause = msgspec.json.decode(refusal)["error"]["message"]
-            raise VenueUnavailable(f"the venue at {self.address} was not reset: {cause}")
+        if error := self._ask_bridges("DELETE", "/v1/state", "was not reset"):
+            raise VenueUnavailable(f"the venue at {self.address} was not reset: {error['message']}")
 
     def add_latency(self, account: str, seconds: float, jitter: float = 0.0) -> None:
         """Hold all that an account sends for `seconds`, plus up to `jitter`. Zero ends it."""
@@ -163,13 +157,19 @@ class Venue(Closing):
 
     def refuse_next(self, account: str, count: int = 1) -> None:
         """Refuse the account's next new orders, with `Reason.INJECTED`."""
-        if (whole := to_whole(count)) is None or not 0 <= whole < 2**32:
-            raise BadInput(f"count must be a whole number from 0 to 2^32-1, not {count!r}")
-        self._switch(Action.REFUSE_NEXT, account, whole)
+        self._switch(Action.REFUSE_NEXT, account, _count(count))
+
+    def skip_next(self, account: str, count: int = 1) -> None:
+        """Number and keep the next messages of each of its FIX sessions, but do not send them."""
+        self._switch_in_bridges("PUT", "/v1/switches", account, skip=_count(count))
+
+    def garble_next(self, account: str, count: int = 1) -> None:
+        """Send the next messages of each of its FIX sessions with a wrong CheckSum."""
+        self._switch_in_bridges("PUT", "/v1/switches", account, garble=_count(count))
 
     def disconnect(self, account: str) -> None:
         """Drop the account's connections, with no warning."""
-        self._switch(Action.DISCONNECT, account)
+        self._switch_in_bridges("POST", "/v1/disconnect", account)
 
     def close(self) -> None:
         if self._admin:
@@ -211,6 +211,29 @@ class Venue(Closing):
         if self._settings.needs_tokens and not admins:
             raise ExchangeError("that needs an account with `admin = true` in the settings")
         return [*admins, "admin"][0]
+
+    def _switch_in_bridges(self, method: str, path: str, account: str, **counts: int) -> None:
+        check_account_name(account)
+        body = msgspec.json.encode({"account": account, **counts})
+        if error := self._ask_bridges(method, path, "took no switch", body):
+            if error["code"]:
+                raise Rejected(Reason(error["code"]), error["message"])
+            raise VenueUnavailable(error["message"])
+
+    def _ask_bridges(self, method: str, path: str, failure: str, body: bytes | None = None) -> Any:
+        """As an admin. Returns the error that they answer with, if any."""
+        admin = self._admin_name()
+        headers = {"X-Account": admin.encode(), "Content-Type": b"application/json"}
+        if token := self._token(admin):
+            headers["Authorization"] = f"Bearer {token}".encode()
+        connection = http.client.HTTPConnection(self.http_address, timeout=RESET_S)
+        try:
+            with contextlib.closing(connection):
+                connection.request(method, path, body, headers)
+                refusal = connection.getresponse().read()
+        except (OSError, http.client.HTTPException) as error:
+            raise VenueUnavailable(f"the venue at {self.address} {failure}: {error}") from None
+        return refusal and msgspec.json.decode(refusal)["error"]
 
     def _switch(self, action: Action, account: str, value: int = 0, jitter_us: int = 0) -> None:
         check_account_name(account)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 from msgspec.structs import asdict, replace
 
 from exchange.bridges.context import Context
+from exchange.bridges.switches import SWITCHES
 from exchange.bridges.web import schemas
 from exchange.bridges.web.encoding import whole_number
 from exchange.client.asynchronous import AsyncFeed
 from exchange.client.events import Status, Trade
 from exchange.client.relay import RelayClient
 from exchange.client.results import Depth, Order
-from exchange_protocol.codes import Reason
+from exchange_protocol.codes import Action, Reason
 from exchange_protocol.errors import Rejected, VenueUnavailable
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.status import VenueStatus
@@ -211,9 +212,31 @@ async def set_phase(request: ApiRequest) -> None:
 @_route("DELETE", "/v1/state", status=204, lingers=False)
 async def reset(request: ApiRequest) -> None:
     """Empty and open every book, and forget positions, reports and trades. For admins."""
+    await request.client.control(Action.CLEAR)  # only an admin gets past this
+    request.context.switches.clear()  # or the reports of the reset would be lost
     await request.client.reset()
     for forget in request.context.on_reset:
         await forget()
+
+
+@_route("PUT", "/v1/switches", body=schemas.NewSwitches, status=204, lingers=False)
+async def set_switches(request: ApiRequest) -> None:
+    """Skip or garble the next FIX messages to an account. For admins."""
+    account = request.body.account
+    await request.client.control(Action.ACCOUNT_NUMBER, account)  # only an admin gets past this
+    for switch in SWITCHES:
+        if (count := getattr(request.body, switch)) is not None:
+            request.context.switches.set(account, switch, count)
+
+
+@_route("POST", "/v1/disconnect", body=schemas.NamedAccount, status=204, lingers=False)
+async def disconnect(request: ApiRequest) -> None:
+    """Drop an account's connections on every interface, with no warning. For admins."""
+    account = request.body.account
+    await request.client.control(Action.ACCOUNT_NUMBER, account)  # only an admin gets past this
+    for drop in request.context.on_disconnect:
+        drop(account)
+    await request.client.control(Action.DISCONNECT, account)
 
 
 @_route("GET", "/v1/status", public=True)

@@ -63,6 +63,17 @@ class NewPhase(Strict):
     phase: PhaseName
 
 
+class NamedAccount(Strict):
+    account: str
+
+
+class NewSwitches(NamedAccount):
+    """How many of the next messages of each FIX session to skip, and then to garble."""
+
+    skip: Annotated[int, Meta(ge=0, lt=2**32)] | None = None
+    garble: Annotated[int, Meta(ge=0, lt=2**32)] | None = None
+
+
 class Instrument(msgspec.Struct):
     symbol: str
     tick: Decimal

@@ -78,6 +78,11 @@ class WebServer:
         self._throttle = Throttle()
         self._responses: Counter[int] = Counter()
         context.on_reset.append(self._announce_reset)
+        context.on_disconnect.append(self._disconnect)
+
+    def _disconnect(self, account: str) -> None:
+        for each in self.websockets:
+            each.disconnect(account)
 
     async def _announce_reset(self) -> None:
         for each in self.websockets:

@@ -91,6 +91,10 @@ class WebSocketSession:
         if transport and transport.get_write_buffer_size():
             transport.abort()
 
+    def disconnect(self, account: str) -> None:
+        if self._client and self._client.account == account and self._request.transport:
+            self._request.transport.abort()
+
     def announce_reset(self) -> None:
         async def announce() -> None:
             await self._send({"type": "reset"})

@@ -199,12 +199,13 @@ def test_every_route_answers_as_the_openapi_document_says(venue):
         OAS31Validator({**schema, "components": document["components"]}).validate(value)
 
     bodies = {"POST": order(), "PATCH": {"price": "101"}, "PUT": {"phase": "open"}}
+    bodies |= {"/v1/switches": {"account": "a", "skip": 1}, "/v1/disconnect": {"account": "a"}}
     for template, methods in document["paths"].items():
         for method, operation in methods.items():
             venue.reset()
             venue.set_book("AAPL", asks=[(100, 1), (101, 1)])
             place(venue, "default", client_order_id=7)
-            body = bodies.get(method.upper())
+            body = bodies.get(template) or bodies.get(method.upper())
             answer = request(venue, method.upper(), template.format(symbol="AAPL", id=7), body)
             assert answer.status < 300, (method, template)
             described = operation["responses"][str(answer.status)]
