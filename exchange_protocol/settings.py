@@ -20,6 +20,7 @@ Scenario: TypeAlias = Literal["calm", "volatile", "flash-crash", "opening-auctio
 Stp: TypeAlias = Literal["none", "cancel_incoming", "cancel_resting", "cancel_both"]
 
 MEGABYTE = 2**20
+DEFAULT_COMP_ID = "EXCHANGE"
 
 
 class Section(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, frozen=True):
@@ -98,6 +99,18 @@ class ItchSettings(Section, kw_only=True, frozen=True):
     file: str | None = None
 
 
+class FixSettings(Section, kw_only=True, frozen=True):
+    comp_id: str | Annotated[list[str], Meta(min_length=1)] = DEFAULT_COMP_ID
+    strict: bool = False
+    log: bool | str = False  # a file, or true for standard error
+
+    @property
+    def comp_ids(self) -> list[str]:
+        """Empty if the venue answers to any."""
+        names = [self.comp_id] if isinstance(self.comp_id, str) else self.comp_id
+        return [] if {"*", "any"} & set(names) else names
+
+
 class Settings(Section, kw_only=True, frozen=True):
     symbols: list[str] = []
     instruments: list[InstrumentSettings] = []
@@ -125,6 +138,7 @@ class Settings(Section, kw_only=True, frozen=True):
     journal: JournalSettings = field(default_factory=JournalSettings)
     simulation: SimulationSettings = field(default_factory=SimulationSettings)
     itch: ItchSettings = field(default_factory=ItchSettings)
+    fix: FixSettings = field(default_factory=FixSettings)
 
     @property
     def needs_tokens(self) -> bool:

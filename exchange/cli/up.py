@@ -76,7 +76,7 @@ def _banner(supervisor: "Supervisor") -> str:
         "orders": addresses["venue"],
         "feed": addresses["feed"],
         "page": f"http://{addresses['http']}",
-        "FIX 4.4": addresses["fix"],
+        "FIX": addresses["fix"],
         "ITCH 5.0": "itch" in addresses
         and f"to {addresses['itch']}, re-requests at {addresses['itch_rerequest']}",
         "ITCH file": settings.itch.file,

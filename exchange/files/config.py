@@ -228,4 +228,7 @@ def check(settings: Settings) -> None:
                 raise BadInput(f"`{name}.{key}` must be a power of two, not {size}")
     if settings.itch.destination:
         split_address(settings.itch.destination)
+    for name in settings.fix.comp_ids:
+        if not re.fullmatch("[ -~]{1,128}", name):
+            raise BadInput(f"`fix.comp_id` must be 1 to 128 ASCII characters, not {name!r}")
     _check_accounts(settings)

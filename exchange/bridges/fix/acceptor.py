@@ -9,9 +9,11 @@ from collections.abc import AsyncIterator
 from exchange.bridges.context import Context
 from exchange.bridges.fix.connection import DRAIN_S, TICK_S, Connection
 from exchange.bridges.fix.feeds import Feeds
-from exchange.bridges.fix.messages import Invalid, Message, TooLarge
-from exchange.bridges.fix.session import Logon, read_logon, refusal
-from exchange.bridges.fix.store import AccountStore, Store
+from exchange.bridges.fix.framer import TooLarge
+from exchange.bridges.fix.logon import Logon, read_logon, refusal
+from exchange.bridges.fix.message_log import MessageLog
+from exchange.bridges.fix.messages import Invalid, Message
+from exchange.bridges.fix.store import SessionStore, Store
 from exchange.bridges.fix.transport import LINGER_S, Transport
 from exchange.bridges.log import say
 from exchange.client.asynchronous import AsyncClient
@@ -22,11 +24,18 @@ LINES_PER_SECOND = 10  # of the log, and none of them twice
 
 @contextlib.asynccontextmanager
 async def serve_fix(context: Context) -> AsyncIterator[None]:
-    with contextlib.closing(Store(context.folder, context.settings.fsync)) as store:
+    settings = context.settings
+    with (
+        contextlib.closing(MessageLog(settings.fix.log)) as log,
+        contextlib.closing(Store(context.folder, settings.fsync)) as store,
+    ):
         acceptor = Acceptor(context, store)
         context.on_reset.append(acceptor.forget_the_past)
+        context.on_disconnect.append(acceptor.disconnect)
         server = await asyncio.get_running_loop().create_server(
-            lambda: Transport(acceptor.greet), sock=context.fix, backlog=1024
+            lambda: Transport(acceptor.greet, log, settings.fix.strict),
+            sock=context.fix,
+            backlog=1024,
         )
         try:
             yield
@@ -46,10 +55,11 @@ class Acceptor:
     def __init__(self, context: Context, store: Store) -> None:
         self._context = context
         self._limits = context.settings.limits
+        self._fix = context.settings.fix
         self._store = store
         self._feeds = Feeds(context.venue)
         self._tasks: set[asyncio.Task[None]] = set()
-        self._by_account: dict[str, Connection] = {}
+        self._connections: dict[tuple[str, str], Connection] = {}  # by account and session
         self._second = 0
         self._said: set[str] = set()
 
@@ -63,13 +73,20 @@ class Acceptor:
         task.add_done_callback(self._tasks.discard)
 
     async def forget_the_past(self) -> None:
-        await asyncio.gather(*(each.catch_up() for each in self._by_account.values()))
-        self._store.forget_the_past({name: each.state for name, each in self._by_account.items()})
+        connections = self._connections.values()
+        await asyncio.gather(*(each.catch_up() for each in connections))
+        self._store.forget_the_past({each.store.number: each.store.state for each in connections})
+        self._feeds.forget_the_past()
+
+    def disconnect(self, account: str) -> None:
+        for connection in self._connections.values():
+            if connection.store.account == account:
+                connection.abort()
 
     async def stop(self) -> None:
-        for connection in self._by_account.values():
+        for connection in self._connections.values():
             connection.stop()
-        if self._by_account:
+        if self._connections:
             await asyncio.wait(self._tasks, timeout=DRAIN_S + LINGER_S)
         for task in self._tasks:
             task.cancel()
@@ -78,9 +95,8 @@ class Acceptor:
     async def _serve(self, transport: Transport) -> None:
         try:
             async with contextlib.AsyncExitStack() as held:
-                if admitted := await self._admit(transport, held):
-                    connection, logon = admitted
-                    await connection.run(logon)
+                if connection := await self._admit(transport, held):
+                    await self._run(connection, transport)
         except asyncio.CancelledError:
             transport.socket.abort()
             raise
@@ -90,41 +106,71 @@ class Acceptor:
             traceback.print_exc()
         await transport.close()
 
+    async def _run(self, connection: Connection, transport: Transport) -> None:
+        whose = f"FIX session of {connection.store.account!r}"
+        ignored = f"a garbled message was ignored in the {whose}"
+        transport.on_garbled = lambda cause: self._say(f"{ignored}: {cause}")
+        if why := await connection.run():
+            self._say(f"the {whose} was closed: {why}")
+
     async def _admit(
         self, transport: Transport, held: contextlib.AsyncExitStack
-    ) -> tuple[Connection, Logon] | None:
+    ) -> Connection | None:
         first: Message | None = None
         try:
-            async with asyncio.timeout(self._limits.login_seconds):
-                while (first := transport.peek()) is None:
-                    if transport.has_finished:
-                        return None
-                    await transport.wait(TICK_S)
-            transport.take()
-            logon = read_logon(first, time.time())
-            return await self._open(transport, logon, held), logon
-        except (ExchangeError, Invalid, TooLarge, TimeoutError) as error:
-            why = str(error) or f"none came within {self._limits.login_seconds:g} s"
-        self._say(f"a FIX Logon was refused: {why}")
-        transport.write(refusal(first, why, time.time()) if first else b"")
+            if first := await self._first_message(transport):
+                return await self._open(transport, read_logon(first, time.time(), self._fix), held)
+        except (ExchangeError, Invalid, TooLarge) as error:
+            self._say(f"a FIX Logon was refused: {error}")
+            transport.write(refusal(first, error, time.time(), self._fix.strict) if first else b"")
+        return None
+
+    async def _first_message(self, transport: Transport) -> Message | None:
+        """After a garbled one, only a lenient venue waits for another."""
+        seconds, was_garbled = self._limits.login_seconds, False
+        deadline = time.monotonic() + seconds
+
+        def on_garbled(cause: str) -> None:
+            nonlocal was_garbled
+            was_garbled = True
+            self._say(f"a FIX Logon was refused: {cause}")
+
+        transport.on_garbled = on_garbled
+        while True:
+            first = transport.peek()
+            if was_garbled and self._fix.strict:
+                return None
+            if first:
+                transport.take()
+                return first
+            if transport.has_finished or time.monotonic() >= deadline:
+                break
+            await transport.wait(min(TICK_S, deadline - time.monotonic()))
+        transport.give_up_on_the_rest()
+        if not (was_garbled or transport.has_finished):
+            raise BadInput(f"none came within {seconds:g} s")
         return None
 
     async def _open(
         self, transport: Transport, logon: Logon, held: contextlib.AsyncExitStack
     ) -> Connection:
-        venue, account, token = self._context.venue, _utf8(logon.comp_id), _utf8(logon.token)
+        venue, account, token = self._context.venue, _utf8(logon.address.client), _utf8(logon.token)
         # The gateway judges the token before anything of the account's is read, held or stored.
         async with AsyncClient(venue, account, token=token, missed_reports=False):
             pass
-        while earlier := self._by_account.get(account):
+        key = account, logon.session
+        while earlier := self._connections.get(key):
             if not earlier.is_ending:
-                raise BadInput(f"account {account!r} already has a FIX session")
+                mend = "give another its own SenderSubID"
+                raise BadInput(
+                    f"account {account!r} already has a FIX session by that name: {mend}"
+                )
             await earlier.ended.wait()
-        store = AccountStore(self._store, account)
-        connection = Connection(transport, store, self._feeds, self._context.settings)
-        self._by_account[account] = connection
+        store = SessionStore(self._store, *key, inherits=logon.may_be_of_format_1)
+        connection = Connection(transport, logon, store, self._feeds, self._context)
+        self._connections[key] = connection
         held.callback(connection.ended.set)
-        held.callback(self._by_account.pop, account)
+        held.callback(self._connections.pop, key)
         held.push_async_callback(connection.close)
         # The session will turn away a Logon that is behind, and that must cancel nothing.
         is_behind = not logon.starts_over(store.state) and logon.number < store.state.next_in

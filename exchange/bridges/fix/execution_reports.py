@@ -5,13 +5,16 @@ one answers the oldest. That needs nothing but the store, and so holds across a 
 """
 
 from collections.abc import Iterable
+from decimal import Decimal
 
-from exchange.bridges.fix.messages import Field, timestamp
+import msgspec
+
+from exchange.bridges.fix.messages import Field, Route, timestamp
 from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
 from exchange.bridges.fix.session import Session
-from exchange.bridges.fix.store import AccountStore
+from exchange.bridges.fix.store import SessionStore
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
-from exchange.client.results import Order, Report
+from exchange.client.results import Order, Report, SideName
 from exchange_protocol.codes import EXPLANATIONS, Reason
 from exchange_protocol.errors import Rejected
 
@@ -50,13 +53,17 @@ def _answers(report: Report, request: Request) -> bool:
     if request.kind == "new" or report.type == "rejected":
         return True
     if report.type == "canceled" and report.reason == Reason.REQUESTED:
-        return request.kind == "cancel" or request.quantity <= report.filled
-    terms = report.price, report.filled + report.remaining
-    return report.type == "modified" and terms == (request.price, request.quantity)
+        return request.kind == "cancel" or 0 < request.quantity <= report.filled
+    return (
+        (report.type, request.kind) == ("modified", "replace")
+        and request.price in (None, report.price)
+        and request.quantity in (0, report.filled + report.remaining)
+    )
 
 
 class ExecutionReporter:
-    def __init__(self, session: Session, store: AccountStore) -> None:
+    def __init__(self, session: Session, store: SessionStore) -> None:
+        self.listings = 0  # mass statuses under way, which must miss no report of what they list
         self._session = session
         self._store = store
 
@@ -65,12 +72,16 @@ class ExecutionReporter:
         order: FixOrder,
         kind: ExecType,
         details: Iterable[Field] = (),
-        time_ns: int = 0,
+        report: Report | None = None,
         name: str | None = None,
+        route: Route | None = None,
     ) -> None:
         state = self._store.state
         state.executions += 1
         exec_id = 0 if kind == ExecType.STATUS else f"{state.first_id}-{state.executions}"
+        if report and report.trade_id and order.type:  # a fill has one id in every session
+            exec_id = f"{order.id}-T{report.trade_id}"
+        seconds = report.time_ns / 1e9 if report else self._session.clock.utc()
         fields: list[Field] = [
             (Tag.OrderID, NO_ORDER if order.status == OrdStatus.REJECTED else order.id),
             (Tag.ClOrdID, name or order.name),
@@ -78,10 +89,10 @@ class ExecutionReporter:
             (Tag.ExecType, kind),
             (Tag.ExecRestatementReason, BY_THE_EXCHANGE if kind == ExecType.RESTATED else None),
             *order.describe(),
-            (Tag.TransactTime, timestamp(time_ns / 1e9 or self._session.clock.utc())),
+            (Tag.TransactTime, timestamp(seconds)),
             *details,
         ]
-        self._session.send(MsgType.ExecutionReport, fields)
+        self._session.send(MsgType.ExecutionReport, fields, route or order.route)
 
     def reject_order(self, order: FixOrder, why: Rejected) -> None:
         order.status, order.remaining, order.in_doubt = OrdStatus.REJECTED, 0, False
@@ -103,7 +114,7 @@ class ExecutionReporter:
             (Tag.CxlRejReason, code),
             (Tag.Text, text),
         ]
-        self._session.send(MsgType.OrderCancelReject, fields)
+        self._session.send(MsgType.OrderCancelReject, fields, request.route)
 
     def refuse(self, order: FixOrder, request: Request, why: Rejected) -> None:
         """Answer a request that was on its way."""
@@ -118,6 +129,7 @@ class ExecutionReporter:
         fields: list[Field] = [
             (Tag.ClOrdID, request.name),
             (Tag.OrderID, request.id),
+            (Tag.MassActionReportID, request.id),
             (Tag.MassCancelRequestType, request.scope),
             (Tag.Symbol, request.symbol),
             (Tag.Side, request.side),
@@ -129,7 +141,7 @@ class ExecutionReporter:
             fields += [(Tag.Text, str(outcome))]
         else:
             fields += [(Tag.MassCancelResponse, request.scope), (Tag.TotalAffectedOrders, outcome)]
-        self._session.send(MsgType.OrderMassCancelReport, fields)
+        self._session.send(MsgType.OrderMassCancelReport, fields, request.route)
 
     def report(self, report: Report) -> None:
         order = self._store.order(report.symbol, report.client_order_id)
@@ -139,24 +151,58 @@ class ExecutionReporter:
             if order and request:
                 self.refuse(order, request, Rejected(report.reason or Reason.NONE))
             return
-        if order is None or not order.is_live:  # entered by another interface, where ids can recur
-            side = "1" if report.side == "buy" else "2"
-            waiting = order.requests if order else []
-            order = FixOrder(report.symbol, report.client_order_id, side, requests=waiting)
-            request = None
-        order.follow(report)
-        kind, details = self._describe(report, order)
+        if order is None or not order.is_live:  # entered elsewhere, where ids can recur
+            original = self._store.original(report.symbol, report.client_order_id)
+            if original and not (order or self.listings or self._store.state.is_drop_copy):
+                return
+            waiting, request = order.requests if order else [], None
+            order = self._adopt(report.symbol, report.client_order_id, report.side, original)
+            order.requests = waiting
         if request:
             order.requests.remove(request)
+            self._store.note_answer(report, request)
+        elif order.is_copy and (request := self._request_behind(report, order)):
+            request.route = {}
+        order.follow(report)
+        kind, details = self._describe(report, order)
         if request and request.kind != "new":
             details.append((Tag.OrigClOrdID, order.name))
-            order.name, order.stop_price = request.name, request.stop_price or order.stop_price
-            if request.kind == "replace":
-                kind = ExecType.REPLACED
-                order.set_amounts(order.filled, order.remaining)
-                order.quantity = order.filled + order.remaining
-        self.execution(order, kind, details, report.time_ns)
+            kind = ExecType.REPLACED if request.kind == "replace" else kind
+        if request:
+            order.apply(request)
+        self.execution(order, kind, details, report)
         self._store.put(order)
+
+    def _request_behind(self, report: Report, copy: FixOrder) -> Request | None:
+        """The other session's request that this answers. That session may be ahead, or behind."""
+        if report.type not in ("accepted", "modified", "canceled"):
+            return None
+        if request := self._store.answered_elsewhere(report):
+            return request
+        if not (original := self._store.original(copy.symbol, copy.id)):
+            return None
+        waiting = [each for each in original.requests if each.kind != "new"]
+        seen = next((n for n, each in enumerate(waiting, 1) if each.name == copy.name), 0)
+        return next((each for each in waiting[seen:] if _answers(report, each)), None)
+
+    def status(self, listed: Order, details: list[Field], route: Route) -> None:
+        """Of an order from the venue's list. The session has had any later report of it."""
+        if not (order := self._store.order(listed.symbol, listed.id)):
+            original = self._store.original(listed.symbol, listed.id)
+            order = self._adopt(listed.symbol, listed.id, listed.side, original)
+            order.set_amounts(listed.filled, listed.remaining)
+            order.quantity, order.price = listed.quantity, listed.price
+            self._store.put(order)
+        self.execution(order, ExecType.STATUS, details, route=route)
+
+    def _adopt(
+        self, symbol: str, order_id: int, side: SideName, original: FixOrder | None
+    ) -> FixOrder:
+        """Only a drop copy is given other sessions' ClOrdIDs, as it has none that could clash."""
+        if not (original and self._store.state.is_drop_copy):
+            return FixOrder(symbol, order_id, "1" if side == "buy" else "2")
+        unseen = {"seen_quantity": 0, "seen_value": Decimal(0), "requests": [], "route": {}}
+        return msgspec.structs.replace(original, is_copy=True, **unseen)
 
     def restate(self, order: FixOrder, now: Order | None) -> None:
         """Bring an order whose reports may have been missed into line with the venue's list."""

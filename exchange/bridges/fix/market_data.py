@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from exchange.bridges.fix.feeds import Feeds
-from exchange.bridges.fix.messages import Field, Message, timestamp
+from exchange.bridges.fix.messages import Field, Message, Route, timestamp
 from exchange.bridges.fix.orders import listed_form
 from exchange.bridges.fix.session import Session
 from exchange.bridges.fix.tags import MsgType, Tag
@@ -19,6 +19,7 @@ from exchange_protocol.settings import Settings
 
 MAX_WATCHES = 1024  # symbols, summed over a session's subscriptions
 MAX_UNSENT_TRADES = 65_536  # of a session
+MAX_SNAPSHOT_LEVELS = 1000
 TRADES_PER_MESSAGE = 50
 
 SNAPSHOT, SUBSCRIBE, UNSUBSCRIBE = "0", "1", "2"
@@ -26,9 +27,10 @@ BID, OFFER, TRADE = "0", "1", "2"
 NEW, CHANGE, DELETE = 0, 1, 2
 # MDReqRejReason
 UNKNOWN_SYMBOL, DUPLICATE_ID, BANDWIDTH = 0, 1, 2
-BAD_REQUEST_TYPE, BAD_DEPTH, BAD_UPDATE_TYPE, NOT_AGGREGATED, BAD_ENTRY_TYPE = 4, 5, 6, 7, 8
+BAD_REQUEST_TYPE, BAD_UPDATE_TYPE, NOT_AGGREGATED, BAD_ENTRY_TYPE = 4, 6, 7, 8
 
 Entry = list[Field]
+_Snapshot = tuple[Depth, Trade | None]
 
 
 class _Refused(Exception):
@@ -40,6 +42,7 @@ class _Wanted(NamedTuple):
     types: frozenset[str]
     levels: int
     is_incremental: bool
+    route: Route
 
     def sides(self, depth: Depth | DepthUpdate) -> dict[str, list[Level]]:
         both = (BID, depth.bids), (OFFER, depth.asks)
@@ -80,6 +83,7 @@ class _Watch:
         self.wanted = wanted
         self.symbol = symbol
         self.depth: DepthUpdate | None = None
+        self.last_trade: Trade | None = None
         self.trades: deque[Trade] = deque()
         self.shown: dict[str, list[Level]] | None = None
         self.failure: _Refused | None = None
@@ -139,7 +143,7 @@ class MarketDataHandler:
         del self._due[watch]
         if watch.failure:
             self._end(watch.wanted.id)
-            self._reject(watch.wanted.id, watch.failure)
+            self._reject(watch.wanted.id, watch.failure, watch.wanted.route)
         elif watch.depth:
             self._update(watch, watch.wanted.sides(watch.depth))
             if watch.trades:
@@ -159,13 +163,13 @@ class MarketDataHandler:
             return
         wanted = self._read_wanted(message, request_id, action)
         symbols = dict.fromkeys(map(listed_form, message.group(Tag.NoRelatedSym, Tag.Symbol)))
-        for symbol in sorted(symbols.keys() - self._venue_client.symbols):
+        for symbol in sorted(symbols.keys() - self._venue_client.instruments.keys()):
             raise _Refused(UNKNOWN_SYMBOL, f"the venue does not list {symbol!a}")
         if request_id in self._subscriptions:
             raise _Refused(DUPLICATE_ID, "a subscription already has that MDReqID")
         if action == SNAPSHOT:
             for symbol in symbols:
-                ask = functools.partial(AsyncClient.depth, symbol=symbol, levels=wanted.levels)
+                ask = functools.partial(self._look_up, wanted, symbol)
                 self._venue_client.call(ask, functools.partial(self._snapshot, wanted, symbol))
             return
         if sum(map(len, self._subscriptions.values())) + len(symbols) > MAX_WATCHES:
@@ -175,28 +179,32 @@ class MarketDataHandler:
             self._feeds.add(watch.symbol, watch)
 
     def _read_wanted(self, message: Message, request_id: str, action: str) -> _Wanted:
-        levels, most = message.whole(Tag.MarketDepth), self._settings.depth_levels
+        levels = message.whole(Tag.MarketDepth) or self._settings.depth_levels
         types = frozenset(message.group(Tag.NoMDEntryTypes, Tag.MDEntryType))
         update_type = message.optional(Tag.MDUpdateType) or "0"
         if action not in (SNAPSHOT, SUBSCRIBE):
             raise _Refused(BAD_REQUEST_TYPE, "SubscriptionRequestType takes 0, 1 or 2")
-        if levels > most:
-            raise _Refused(BAD_DEPTH, f"the feed has {most} levels: raise its `depth_levels`")
         if update_type not in ("0", "1"):
             raise _Refused(BAD_UPDATE_TYPE, "MDUpdateType takes 0 (full) or 1 (incremental)")
         if message.optional(Tag.AggregatedBook) == "N":
             raise _Refused(NOT_AGGREGATED, "the book comes by price level, not order by order")
-        if not types <= {BID, OFFER, TRADE}:
+        if not types & {BID, OFFER, TRADE}:
             raise _Refused(BAD_ENTRY_TYPE, "MDEntryType takes 0 (bid), 1 (offer) or 2 (trade)")
-        if action == SNAPSHOT and types == {TRADE}:
-            raise _Refused(BAD_ENTRY_TYPE, "trades come only with a subscription")
-        return _Wanted(request_id, types, levels or most, update_type == "1")
+        levels = min(levels, MAX_SNAPSHOT_LEVELS)
+        return _Wanted(request_id, types, levels, update_type == "1", self._session.route)
 
-    def _snapshot(self, wanted: _Wanted, symbol: str, depth: Depth | Rejected) -> None:
-        if isinstance(depth, Rejected):
-            self._reject(wanted.id, _Refused(None, str(depth)))
+    async def _look_up(self, wanted: _Wanted, symbol: str, client: AsyncClient) -> _Snapshot:
+        depth = await client.depth(symbol, wanted.levels)
+        return depth, await self._feeds.last_trade(symbol) if TRADE in wanted.types else None
+
+    def _snapshot(self, wanted: _Wanted, symbol: str, found: _Snapshot | Rejected) -> None:
+        if isinstance(found, Rejected):
+            self._reject(wanted.id, _Refused(None, str(found)), wanted.route)
         else:
-            self._send_whole(wanted, symbol, wanted.sides(depth), [])
+            depth, last_trade = found
+            self._send_whole(
+                wanted, symbol, wanted.sides(depth), [last_trade] if last_trade else []
+            )
 
     def _update(self, watch: _Watch, sides: dict[str, list[Level]]) -> None:
         wanted, symbol, shown = watch.wanted, watch.symbol, watch.shown
@@ -204,6 +212,8 @@ class MarketDataHandler:
         trades = [watch.trades.popleft() for _ in range(count)]
         self.unsent_trades -= count
         watch.shown = sides
+        if shown is None and watch.last_trade and TRADE in wanted.types:
+            trades = [watch.last_trade]
         if sides == shown and not trades:
             return
         if shown is None or not wanted.is_incremental:
@@ -226,12 +236,14 @@ class MarketDataHandler:
     ) -> None:
         head: Entry = [(Tag.MDReqID, wanted.id), (Tag.Symbol, symbol)]
         head.append((Tag.NoMDEntries, len(entries)))
-        self._session.send(kind, [field for entry in (head, *entries) for field in entry])
+        self._session.send(
+            kind, [field for entry in (head, *entries) for field in entry], wanted.route
+        )
 
-    def _reject(self, request_id: str, refusal: _Refused) -> None:
+    def _reject(self, request_id: str, refusal: _Refused, route: Route | None = None) -> None:
         tags = Tag.MDReqID, Tag.MDReqRejReason, Tag.Text
         fields = zip(tags, (request_id, *refusal.args), strict=True)
-        self._session.send(MsgType.MarketDataRequestReject, fields)
+        self._session.send(MsgType.MarketDataRequestReject, fields, route)
 
     def _end(self, request_id: str) -> None:
         for watch in self._subscriptions.pop(request_id):

@@ -1,6 +1,6 @@
-"""Bytes to messages and back.
+"""A message's fields, read and written.
 
-simplefix splits and joins fields, but trusts its input, so the frame is checked here first.
+simplefix's parser takes `3_8` for a tag and any byte for the end of raw data, so it is not used.
 Values are read as Latin-1, so whatever bytes a client puts in an id come back unchanged.
 """
 
@@ -8,67 +8,123 @@ import re
 from collections.abc import Container, Iterable
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import simplefix
+from simplefix.data import RAW_DATA
 
-from exchange.bridges.fix.tags import Fault, Tag
+from exchange.bridges.fix.tags import BusinessFault, Fault, Tag
 
-VERSION = "FIX.4.4"
-VENUE = "EXCHANGE"
-MAX_BODY = 16_384
 MAX_VALUE = 128
 MAX_TEXT = 300
 MAX_NUMBER = 2**31 - 1
 
-Field: TypeAlias = tuple[Tag, str | int | Decimal | None]  # None leaves the field out
+Field: TypeAlias = tuple[int, str | int | Decimal | None]  # None leaves the field out
+Route: TypeAlias = dict[int, str]  # the header fields that lead an answer back to who asked
 
-_START = re.compile(rb"8=FIX[^\x01=]{0,8}\x019=(\d{1,12})\x01(?=35=)")
-_START_BYTES = 32  # no match of _START needs more
-_TRAILER = re.compile(rb"\x0110=(\d{3})\x01")
-_TRAILER_BYTES = 7
-_BETWEEN_MESSAGES = re.compile(rb"\x0110=\d{3}\x01(?=8=FIX)")
-_WHOLE = re.compile(r"-?[0-9]+")
-_DECIMAL = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)")
+WHOLE = re.compile(r"-?[0-9]+")
+DECIMAL = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)")
+_TAG = re.compile(r"0|-?[1-9][0-9]{0,8}")
+_LENGTH = re.compile(r"[0-9]{1,18}")
 _TIME = re.compile(r"(\d{4})(\d\d)(\d\d)-(\d\d):(\d\d):([0-5]\d|60)(\.\d{1,12})?", re.ASCII)
+LENGTH_TAGS: dict[int, int] = {data: length for length, data in RAW_DATA if data != length}
+_OPPOSITES = (
+    (Tag.SenderSubID, Tag.TargetSubID),
+    (Tag.SenderLocationID, Tag.TargetLocationID),
+    (Tag.OnBehalfOfCompID, Tag.DeliverToCompID),
+    (Tag.OnBehalfOfSubID, Tag.DeliverToSubID),
+    (Tag.OnBehalfOfLocationID, Tag.DeliverToLocationID),
+)
+_REVERSED = {*_OPPOSITES, *((back, forth) for forth, back in _OPPOSITES)}
+# The fields by which business messages are known. One's own id comes before any that it cites.
+_ID_TAGS = (
+    *(571, 568, 664, 859, 755, 70, 17, 66, 548, 513, 721, 710, 693, 649, 117, 131, 644, 11, 584),
+    *(23, 2, 262, 320, 324, 335, 777, 791, 833, 894, 902, 909, 923, 933, 390, 391, 164, 148),
+)
+
+
+class Address(NamedTuple):
+    """A session's BeginString and its two CompIDs."""
+
+    version: str
+    venue: str
+    client: str
 
 
 class Invalid(Exception):
     """A message breaks the rules of FIX, and earns a session-level Reject."""
 
     def __init__(self, fault: Fault, tag: int | None, complaint: str) -> None:
-        name = f"{tag.name}({tag})" if isinstance(tag, Tag) else f"tag {tag}"
+        name = f"{Tag(tag).name}({tag})" if tag and tag in Tag._value2member_map_ else f"tag {tag}"
         super().__init__(complaint if tag is None else f"{name} {complaint}")
         self.fault = fault
         self.tag = tag
 
 
-class TooLarge(Exception):
-    """A message is longer than the venue will buffer."""
+class NotServed(Exception):
+    """A well-formed message that has no refusal of its own, and earns a BusinessMessageReject."""
+
+    def __init__(self, fault: BusinessFault, complaint: str) -> None:
+        super().__init__(complaint)
+        self.fault = fault
 
 
 class Message:
-    """Its readers raise `Invalid`. Fields that no one reads are not checked."""
+    """Its readers raise `Invalid`. Fields that no one reads are checked only for a `defect`."""
 
     def __init__(self, frame: bytes) -> None:
+        """`frame` ends with the delimiter before the CheckSum."""
         self.defect: Invalid | None = None
+        self.fields: list[tuple[int, str]] = []
+        self.arrived: float | None = None  # if it then had to wait for its turn
         self._values: dict[int, list[str]] = {}
-        parser = simplefix.FixParser(allow_empty_values=True)
-        parser.append_buffer(frame)
-        try:
-            parsed = parser.get_message()
-        except simplefix.errors.ParsingError:
-            parsed = None
-        if parsed is None or parser.get_buffer():
-            self.defect = Invalid(Fault.INVALID_TAG, None, "a field is not of the form tag=value")
-        for raw_tag, value in parser.pairs if parsed is None else parsed.pairs:
-            tag = int(raw_tag)
-            self._values.setdefault(tag, []).append(value.decode("latin-1"))
-            if not 0 < tag <= MAX_NUMBER:
-                self.defect = Invalid(Fault.INVALID_TAG, None, "a tag number is out of range")
-            elif not value:
-                self.defect = Invalid(Fault.EMPTY, tag, "has no value")
+        text, start = frame.decode("latin-1"), 0
+        while start < len(text):
+            start = self._read_field(text, start) + 1
         self.type = self._values[Tag.MsgType][0][:MAX_VALUE]
+
+    def _read_field(self, text: str, start: int) -> int:
+        """Returns where it ends."""
+        end = text.index("\x01", start)
+        name, equals, value = text[start:end].partition("=")
+        if not equals:
+            self._note(Fault.STRAY_DELIMITER, self.fields[-1][0], "is followed by no tag=value")
+            return end
+        if not _TAG.fullmatch(name):
+            self._note(Fault.INVALID_TAG, None, "a field is not of the form tag=value")
+            return end
+        tag = int(name)
+        if tag in LENGTH_TAGS and (lengths := self._values.get(LENGTH_TAGS[tag])):  # raw data
+            start = end - len(value)
+            size = int(lengths[-1]) if _LENGTH.fullmatch(lengths[-1]) else -1
+            if size >= 0 and text.startswith("\x01", start + size):
+                end, value = start + size, text[start : start + size]
+            else:
+                self._note(Fault.INVALID_TAG, tag, f"does not end where {LENGTH_TAGS[tag]} says")
+        if tag <= 0 or tag == Tag.CheckSum:
+            self._note(Fault.INVALID_TAG, tag, "cannot be in a message's body")
+        elif not value:
+            self._note(Fault.EMPTY, tag, "has no value")
+        elif tag in (Tag.BodyLength, Tag.MsgType) and tag in self._values:
+            self._note(Fault.REPEATED, tag, "appears more than once")
+        self.fields.append((tag, value))
+        self._values.setdefault(tag, []).append(value)
+        return end
+
+    def _note(self, fault: Fault, tag: int | None, complaint: str) -> None:
+        self.defect = self.defect or Invalid(fault, tag, complaint)
+
+    @property
+    def return_route(self) -> Route:
+        found = ((back, self._first(tag)) for tag, back in _REVERSED if tag in self._values)
+        return {int(tag): value for tag, value in sorted(found) if value}
+
+    @property
+    def business_id(self) -> str | None:
+        return next(filter(None, map(self._first, _ID_TAGS)), None)
+
+    def _first(self, tag: int) -> str:
+        """For a field that is only sent back, and so must not be a cause to refuse."""
+        return self._values.get(tag, [""])[0][:MAX_VALUE]
 
     def __contains__(self, tag: Tag) -> bool:
         return tag in self._values
@@ -91,14 +147,14 @@ class Message:
         return tag in self and self.choice(tag, ("Y", "N")) == "Y"
 
     def whole(self, tag: Tag, low: int = 0, high: int = MAX_NUMBER) -> int:
-        if not _WHOLE.fullmatch(value := self.text(tag)):
+        if not WHOLE.fullmatch(value := self.text(tag)):
             raise Invalid(Fault.BAD_FORMAT, tag, "must be a whole number")
         if not low <= int(value) <= high:
             raise Invalid(Fault.OUT_OF_RANGE, tag, f"must be from {low} to {high}")
         return int(value)
 
     def decimal(self, tag: Tag) -> Decimal:
-        if not _DECIMAL.fullmatch(value := self.text(tag)):
+        if not DECIMAL.fullmatch(value := self.text(tag)):
             raise Invalid(Fault.BAD_FORMAT, tag, "must be a plain number, such as 150.25")
         return Decimal(value)
 
@@ -134,69 +190,36 @@ class Message:
         return values
 
 
-class Framer:
-    """Finds the messages in a stream, and passes over whatever is garbled."""
-
-    def __init__(self) -> None:
-        self.buffer = bytearray()
-
-    def next_message(self) -> Message | None:
-        """None if more bytes are needed. Raises `TooLarge`."""
-        buffer = self.buffer
-        while start := _START.search(buffer):
-            header, length = start.end() - start.start(), int(start[1])
-            del buffer[: start.start()]
-            end = header + min(length, MAX_BODY)
-            if len(buffer) < end + _TRAILER_BYTES or length > MAX_BODY:
-                # A BodyLength that is too long shows when the next message begins inside it.
-                if between := _BETWEEN_MESSAGES.search(buffer, header, end):
-                    del buffer[: between.end()]
-                    continue
-                if len(buffer) < end + _TRAILER_BYTES:
-                    return None
-                raise TooLarge(f"a message's body has at most {MAX_BODY:,} bytes")
-            if not (trailer := _TRAILER.match(buffer, end - 1)):
-                del buffer[:header]
-                continue
-            frame, checksum = bytes(buffer[: trailer.end()]), int(trailer[1])
-            del buffer[: len(frame)]
-            if sum(frame[:end]) % 256 == checksum:
-                return Message(frame)
-        del buffer[:-_START_BYTES]
-        return None
-
-
 def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).strftime("%Y%m%d-%H:%M:%S.%f")[:-3]
 
 
-def _append(message: simplefix.FixMessage, fields: Iterable[Field]) -> None:
-    for tag, value in fields:
-        if value is not None:
-            text = f"{value:f}" if isinstance(value, Decimal) else str(value)
-            safe = text[:MAX_TEXT].replace("\x01", " ").encode("latin-1", "replace")
-            message.append_pair(b"%d" % tag, safe)
-
-
 def encode_fields(fields: Iterable[Field]) -> bytes:
-    message = simplefix.FixMessage()
-    _append(message, fields)
-    return bytes(message.encode(raw=True))
+    def text(value: str | int | Decimal) -> str:
+        plain = f"{value:f}" if isinstance(value, Decimal) else str(value)
+        return plain[:MAX_TEXT].replace("\x01", " ")
+
+    joined = "".join(f"{tag:d}={text(value)}\x01" for tag, value in fields if value is not None)
+    return joined.encode("latin-1", "replace")
 
 
 def encode(
-    kind: str, target: str, number: int, now: str, body: bytes, first_sent: str | None = None
+    kind: str, address: Address, number: int, now: str, body: bytes, first_sent: str | None = None
 ) -> bytes:
-    """A whole message round an encoded body. With `first_sent` it is a possible duplicate."""
+    """A whole message round an encoded route and body. `first_sent` makes a possible duplicate."""
     header: list[Field] = [
         (Tag.MsgType, kind),
-        (Tag.SenderCompID, VENUE),
-        (Tag.TargetCompID, target),
+        (Tag.SenderCompID, address.venue),
+        (Tag.TargetCompID, address.client),
         (Tag.MsgSeqNum, number),
         (Tag.PossDupFlag, first_sent and "Y"),
         (Tag.SendingTime, now),
         (Tag.OrigSendingTime, first_sent),
     ]
     fields = encode_fields(header) + body
-    frame = b"8=%b\x019=%d\x01%b" % (VERSION.encode(), len(fields), fields)
+    frame = b"8=%b\x019=%d\x01%b" % (address.version.encode("latin-1"), len(fields), fields)
     return b"%b10=%03d\x01" % (frame, sum(frame) % 256)
+
+
+def with_wrong_checksum(frame: bytes) -> bytes:
+    return b"%b%03d\x01" % (frame[:-4], (int(frame[-4:-1]) + 1) % 256)

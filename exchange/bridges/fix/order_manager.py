@@ -7,19 +7,21 @@ import functools
 from collections.abc import Awaitable, Callable
 
 from exchange.bridges.fix.execution_reports import ExecutionReporter, order_refusal
-from exchange.bridges.fix.messages import Message
-from exchange.bridges.fix.orders import SIDES, FixOrder, MassCancel, Request, Terms, read_symbol
+from exchange.bridges.fix.messages import Field, Message, NotServed
+from exchange.bridges.fix.orders import SIDES, FixOrder, MassCancel, Request, read_symbol
 from exchange.bridges.fix.session import Handlers, Session
-from exchange.bridges.fix.store import AccountStore, Use
-from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
+from exchange.bridges.fix.store import SessionStore, Use
+from exchange.bridges.fix.tags import BusinessFault, ExecType, MsgType, OrdStatus, Tag
+from exchange.bridges.fix.terms import Terms
 from exchange.bridges.fix.venue_client import VenueClient
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.results import Order, Report
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 
-ONE_SYMBOL, ALL_ORDERS = "1", "7"  # MassCancelRequestType
-RESTATE_BATCH = 32
+ONE_SYMBOL, ALL_ORDERS = "1", "7"  # MassCancelRequestType and MassStatusReqType
+REPORT_BATCH = 32
+NO_SYMBOL, NO_SIDE = "[N/A]", "7"  # for a report that is about no order
 
 _DUPLICATE = Rejected(Reason.DUPLICATE_ORDER_ID, "that ClOrdID has already been used")
 _UNKNOWN = Rejected(Reason.UNKNOWN_ORDER, "the account has no such order in that symbol")
@@ -34,13 +36,20 @@ def _is_resent(message: Message) -> bool:
 
 
 class OrderManager:
-    def __init__(self, session: Session, store: AccountStore, venue_client: VenueClient) -> None:
-        self.is_recovering = True
+    def __init__(self, session: Session, store: SessionStore, venue_client: VenueClient) -> None:
+        self._is_recovering = True
+        self._is_looking_up = False
+        self._session = session
         self._store = store
         self._venue_client = venue_client
         self._reporter = ExecutionReporter(session, store)
         self._gaps = 0
         venue_client.on_report = self._on_report
+
+    @property
+    def is_busy(self) -> bool:
+        """It can take no request yet."""
+        return self._is_recovering or self._is_looking_up
 
     @property
     def handlers(self) -> Handlers:
@@ -50,6 +59,7 @@ class OrderManager:
             MsgType.OrderCancelReplaceRequest: self._change,
             MsgType.OrderStatusRequest: self._status,
             MsgType.OrderMassCancelRequest: self._mass_cancel,
+            MsgType.OrderMassStatusRequest: self._mass_status,
         }
 
     def recover(self) -> None:
@@ -67,7 +77,7 @@ class OrderManager:
                     self._reporter.refuse(order, request, _NOT_APPLIED)
         for mass_cancel in self._store.state.mass_cancels[:]:
             self._end_mass_cancel(mass_cancel, _UNANSWERED)
-        self.is_recovering = False
+        self._is_recovering = False
 
     def _on_report(self, report: Report) -> None:
         if report.type == "gap":
@@ -81,7 +91,7 @@ class OrderManager:
         self._gaps = gap = self._gaps + 1
 
         def restate(live: dict[tuple[str, int], Order]) -> None:
-            if gap == self._gaps and (orders := self._store.doubtful_orders(RESTATE_BATCH)):
+            if gap == self._gaps and (orders := self._store.doubtful_orders(REPORT_BATCH)):
                 for order in orders:
                     self._reporter.restate(order, live.get((order.symbol, order.id)))
                 self._venue_client.later(functools.partial(restate, live))
@@ -98,15 +108,21 @@ class OrderManager:
         counts = use and (is_resent or use.is_recent or (use.order and use.order.is_live))
         return use if counts else None
 
+    def _answer_again(self, order: FixOrder) -> None:
+        if not self._session.is_strict:  # the standard's test cases have it ignored
+            self._reporter.execution(order, ExecType.STATUS)
+
     def _new(self, message: Message) -> None:
         name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
-        label, terms = message.optional(Tag.Account), Terms(message)
-        order = FixOrder(read_symbol(message), self._store.next_id, side, name, label=label)
+        symbol, label = read_symbol(message), message.optional(Tag.Account)
+        route = self._session.route
+        order = FixOrder(symbol, self._store.next_id, side, name, label=label, route=route)
+        terms = Terms(message)
         if earlier := self._earlier_use(message):
             if earlier.order is None:
                 self._reporter.reject_order(order, _DUPLICATE)
             elif _is_resent(message):
-                self._reporter.execution(earlier.order, ExecType.STATUS)
+                self._answer_again(earlier.order)
             else:  # the standard has this carry the state of the first order, which lives on
                 refusal = order_refusal(_DUPLICATE)
                 self._reporter.execution(earlier.order, ExecType.REJECTED, refusal, name=name)
@@ -119,17 +135,20 @@ class OrderManager:
             self._store.put(order)
             return
         arguments = order.symbol, SIDES[side], order.quantity, order.price
-        self._send(order, Request("new", name), lambda c: c.submit(*arguments, **instructions))
+        request = Request("new", name, stop_price=order.stop_price, side=side, label=label)
+        self._send(order, request, lambda c: c.submit(*arguments, **instructions))
 
     def _change(self, message: Message) -> None:
         is_cancel = message.type == MsgType.OrderCancelRequest
         name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
         order, named = self._named(message, Tag.OrigClOrdID), message.optional(Tag.OrigClOrdID)
         terms = None if is_cancel else Terms(message)
-        request = Request("cancel" if is_cancel else "replace", name)
+        request = Request("cancel" if is_cancel else "replace", name, route=self._session.route)
+        if terms:
+            request.side, request.label = side, message.optional(Tag.Account)
         if earlier := self._earlier_use(message):
             if earlier.order and _is_resent(message):
-                self._reporter.execution(earlier.order, ExecType.STATUS)
+                self._answer_again(earlier.order)
             else:
                 self._reporter.reject_change(request, order, _DUPLICATE, named)
             return
@@ -139,14 +158,29 @@ class OrderManager:
                 raise Rejected(_UNKNOWN.reason, _UNKNOWN.message)
             if SIDES[side] != SIDES[order.side]:
                 raise Rejected(Reason.BAD_COMMAND, f"the order's Side is {order.side}")
-            key = order.id, order.symbol
             if terms:
-                request, changes = terms.replace(order, name)
-                self._send(order, request, lambda client: client.modify(*key, **changes))
+                self._replace(order, request, terms)
             else:
-                self._send(order, request, lambda client: client.cancel(*key))
+                self._send(order, request, lambda client: client.cancel(order.id, order.symbol))
         except Rejected as why:
             self._reporter.reject_change(request, order, why, named)
+
+    def _replace(self, order: FixOrder, request: Request, terms: Terms) -> None:
+        terms.describe(request)
+        key = order.id, order.symbol
+        if order.type and not order.stop_price:
+            changes = terms.replace(order)
+            self._send(order, request, lambda client: client.modify(*key, **changes))
+            return
+
+        # Reports give neither the terms of an order from elsewhere nor a stop price that was moved.
+        async def look_up_and_modify(client: AsyncClient) -> Order:
+            if not (live := await client.order(*key)):
+                raise Rejected(_UNKNOWN.reason, _UNKNOWN.message)
+            return await client.modify(*key, **terms.replace(order, live))
+
+        self._is_looking_up = True  # or a later request would overtake this one
+        self._send(order, request, look_up_and_modify, holds_up=True)
 
     def _status(self, message: Message) -> None:
         side, order = message.choice(Tag.Side, SIDES), self._named(message, Tag.ClOrdID)
@@ -155,6 +189,45 @@ class OrderManager:
         name = message.optional(Tag.ClOrdID)
         unknown = FixOrder(read_symbol(message), 0, side, name, OrdStatus.REJECTED)
         self._reporter.execution(order or unknown, ExecType.STATUS, details)
+
+    def _mass_status(self, message: Message) -> None:
+        request_id, scope = message.text(Tag.MassStatusReqID), message.text(Tag.MassStatusReqType)
+        symbol = read_symbol(message) if scope == ONE_SYMBOL else None
+        side = SIDES[message.choice(Tag.Side, SIDES)] if Tag.Side in message else None
+        if scope not in (ONE_SYMBOL, ALL_ORDERS):
+            complaint = "MassStatusReqType takes 1 (a symbol) or 7 (all orders)"
+            raise NotServed(BusinessFault.OTHER, complaint)
+        if symbol:
+            self._venue_client.require_listed(symbol)
+        route = self._session.route
+
+        def details(number: int, total: int) -> list[Field]:
+            return [
+                (Tag.MassStatusReqID, request_id),
+                (Tag.TotNumReports, total),
+                (Tag.LastRptRequested, "Y" if number == total else "N"),
+            ]
+
+        def report(orders: list[Order], start: int) -> None:
+            for number, order in enumerate(orders[start : start + REPORT_BATCH], start + 1):
+                self._reporter.status(order, details(number, len(orders)), route)
+            if start + REPORT_BATCH < len(orders):
+                self._venue_client.later(functools.partial(report, orders, start + REPORT_BATCH))
+            else:
+                self._reporter.listings -= 1
+
+        def listed(outcome: list[Order] | Rejected) -> None:
+            every = [] if isinstance(outcome, Rejected) else outcome
+            if orders := [each for each in every if side in (None, each.side)]:
+                report(orders, 0)
+                return
+            self._reporter.listings -= 1
+            none = FixOrder(symbol or NO_SYMBOL, 0, NO_SIDE, status=OrdStatus.REJECTED, route=route)
+            text = str(outcome) if isinstance(outcome, Rejected) else "no order is live"
+            self._reporter.execution(none, ExecType.STATUS, [*details(0, 0), (Tag.Text, text)])
+
+        self._reporter.listings += 1
+        self._venue_client.call(lambda client: client.open_orders(symbol), listed)
 
     def _named(self, message: Message, tag: Tag) -> FixOrder | None:
         """By any ClOrdID of its chain, or else by its OrderID."""
@@ -165,10 +238,15 @@ class OrderManager:
         return self._store.order(symbol, order_id) if order_id else None
 
     def _send(
-        self, order: FixOrder, request: Request, start: Callable[[AsyncClient], Awaitable[Order]]
+        self,
+        order: FixOrder,
+        request: Request,
+        start: Callable[[AsyncClient], Awaitable[Order]],
+        holds_up: bool = False,
     ) -> None:
         def then(outcome: Order | Rejected) -> None:
             """What the client itself refused has had no report."""
+            self._is_looking_up &= not holds_up
             now = self._store.order(order.symbol, order.id)
             if now and request in now.requests:
                 why = outcome if isinstance(outcome, Rejected) else _UNANSWERED
@@ -183,6 +261,7 @@ class OrderManager:
         symbol = read_symbol(message) if scope == ONE_SYMBOL else None
         side = message.choice(Tag.Side, SIDES) if Tag.Side in message else None
         request = MassCancel(self._store.next_id, message.text(Tag.ClOrdID), scope, symbol, side)
+        request.route = self._session.route
         if self._earlier_use(message):
             self._reporter.mass_cancel(request, _DUPLICATE)
             return

@@ -1,4 +1,4 @@
-"""What each account's session must remember, in one SQLite file of the data folder.
+"""What each session must remember, in one SQLite file of the data folder.
 
 Sequence numbers, sent messages, orders and the place reached in the venue's reports change in one
 transaction, which is committed before a byte goes to the client or a command to the venue. So
@@ -15,29 +15,43 @@ from typing import NamedTuple
 
 import msgspec
 
-from exchange.bridges.fix.orders import FixOrder, MassCancel
-from exchange_protocol.errors import StorageError
+from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
+from exchange.client.results import Report
+from exchange_protocol.errors import BadInput, StorageError
 
 FILE = "fix.sqlite3"
-FORMAT = 1
-RETENTION = 100_000  # for each account: sent messages, ClOrdIDs, and reports since an order ended
+FORMAT = 2
+RETENTION = 100_000  # for each session: sent messages, ClOrdIDs, and reports since an order ended
+MAX_SESSIONS = 256  # of an account
 
+_NEW_IN_2 = """
+CREATE TABLE sessions (session INTEGER PRIMARY KEY, account TEXT NOT NULL, name TEXT NOT NULL,
+    state BLOB NOT NULL, UNIQUE (account, name));
+CREATE TABLE answers (session INTEGER, sequence INTEGER, id TEXT, request BLOB,
+    PRIMARY KEY (session, sequence)) WITHOUT ROWID;
+"""
 _SCHEMA = f"""
-BEGIN;
-CREATE TABLE accounts (account INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, state BLOB NOT NULL);
-CREATE TABLE sent (account INTEGER, number INTEGER, kind TEXT, time TEXT, body BLOB, age INTEGER,
-    PRIMARY KEY (account, number)) WITHOUT ROWID;
-CREATE TABLE names (account INTEGER, name BLOB, symbol BLOB, id TEXT, age INTEGER,
-    PRIMARY KEY (account, name)) WITHOUT ROWID;
-CREATE INDEX names_by_age ON names (account, age);
-CREATE TABLE orders (account INTEGER, symbol BLOB, id TEXT, name BLOB, ended INTEGER,
-    waiting INTEGER, in_doubt INTEGER, body BLOB, PRIMARY KEY (account, symbol, id)) WITHOUT ROWID;
-CREATE INDEX live_orders ON orders (account, name) WHERE ended IS NULL;
-CREATE INDEX ended_orders ON orders (account, ended) WHERE ended IS NOT NULL;
-CREATE INDEX waiting_orders ON orders (account) WHERE waiting;
-CREATE INDEX doubtful_orders ON orders (account) WHERE in_doubt;
-PRAGMA user_version = {FORMAT};
-COMMIT;
+{_NEW_IN_2}
+CREATE TABLE sent (session INTEGER, number INTEGER, kind TEXT, time TEXT, body BLOB, age INTEGER,
+    PRIMARY KEY (session, number)) WITHOUT ROWID;
+CREATE TABLE names (session INTEGER, name BLOB, symbol BLOB, id TEXT, age INTEGER,
+    PRIMARY KEY (session, name)) WITHOUT ROWID;
+CREATE INDEX names_by_age ON names (session, age);
+CREATE TABLE orders (session INTEGER, symbol BLOB, id TEXT, name BLOB, ended INTEGER,
+    waiting INTEGER, in_doubt INTEGER, body BLOB, PRIMARY KEY (session, symbol, id)) WITHOUT ROWID;
+CREATE INDEX live_orders ON orders (session, name) WHERE ended IS NULL;
+CREATE INDEX ended_orders ON orders (session, ended) WHERE ended IS NOT NULL;
+CREATE INDEX waiting_orders ON orders (session) WHERE waiting;
+CREATE INDEX doubtful_orders ON orders (session) WHERE in_doubt;
+"""
+# Format 1 had one session for each account. It has no name until a Logon inherits it.
+_FROM_FORMAT_1 = f"""
+{_NEW_IN_2}
+INSERT INTO sessions SELECT account, name, '', state FROM accounts;
+DROP TABLE accounts;
+ALTER TABLE sent RENAME COLUMN account TO session;
+ALTER TABLE names RENAME COLUMN account TO session;
+ALTER TABLE orders RENAME COLUMN account TO session;
 """
 
 _decode_order = msgspec.json.Decoder(FixOrder).decode
@@ -68,6 +82,7 @@ class State(msgspec.Struct):
     requests_at_reset: int = 0
     mass_cancels: list[MassCancel] = []
     may_restart: bool = False  # the venue was reset, so the next Logon may count from 1
+    is_drop_copy: bool = False  # it has sent no order and no MarketDataRequest
 
 
 class Store:
@@ -79,32 +94,33 @@ class Store:
             self.database = database = sqlite3.connect(self.path)
             on_failure.callback(database.close)
             (version,) = database.execute("PRAGMA user_version").fetchone()
-            if version not in (0, FORMAT):
+            if version not in (0, 1, FORMAT):
                 raise StorageError(f"{self.path} has format {version}; this release reads {FORMAT}")
             # A new file holds nothing to lose, and waiting for the disk would slow every start.
-            database.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
+            database.execute(f"PRAGMA synchronous = {'FULL' if sync or version else 'OFF'}")
             database.execute("PRAGMA journal_mode = WAL")
-            if not version:
-                database.executescript(_SCHEMA)
+            if version != FORMAT:
+                script = _FROM_FORMAT_1 if version else _SCHEMA
+                database.executescript(f"BEGIN; {script} PRAGMA user_version = {FORMAT}; COMMIT;")
             database.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
             on_failure.pop_all()
 
     def close(self) -> None:
         self.database.close()
 
-    def forget_the_past(self, connected: Mapping[str, State]) -> None:
+    def forget_the_past(self, connected: Mapping[int, State]) -> None:
         """After a reset of the venue. The sessions that are `connected` have had its reports."""
         run = self.database.execute
         with self.explaining(), self.database:
-            for account, name, saved in run("SELECT * FROM accounts").fetchall():
-                state = connected.get(name) or msgspec.json.decode(saved, type=State)
+            for session, saved in run("SELECT session, state FROM sessions").fetchall():
+                state = connected.get(session) or msgspec.json.decode(saved, type=State)
                 state.may_restart = True
-                if name not in connected:
-                    state.checkpoint, state.mass_cancels = (0, 0), []
-                    run("DELETE FROM orders WHERE account = ?", (account,))
-                row = msgspec.json.encode(state), account
-                run("UPDATE accounts SET state = ? WHERE account = ?", row)
-            for rows in ("sent", "names", "orders WHERE ended IS NOT NULL"):
+                if session not in connected:
+                    state.checkpoint, state.mass_cancels, state.is_drop_copy = (0, 0), [], True
+                    run("DELETE FROM orders WHERE session = ?", (session,))
+                row = msgspec.json.encode(state), session
+                run("UPDATE sessions SET state = ? WHERE session = ?", row)
+            for rows in ("sent", "names", "answers", "orders WHERE ended IS NOT NULL"):
                 run(f"DELETE FROM {rows}")
 
     @contextlib.contextmanager
@@ -115,50 +131,61 @@ class Store:
             raise StorageError(f"cannot use {self.path}: {error}") from None
 
 
-class AccountStore:
-    """One connection's view of its account. After a failed transaction it must be thrown away.
+class SessionStore:
+    """One connection's view of its session. After a failed transaction it must be thrown away.
 
     Clients' text is held as bytes, which may include NUL, and ids as text, as they use all 64 bits.
     """
 
-    def __init__(self, store: Store, name: str) -> None:
+    def __init__(self, store: Store, account: str, name: str = "", inherits: bool = False) -> None:
+        """A new session that `inherits` takes over the account's session of format 1."""
+        self.account = account
         self._store = store
-        self._run = store.database.execute
-        # Sixteen digits keep clear of the twelve that the Python clients choose.
-        fresh = msgspec.json.encode(State(10**15 + secrets.randbelow(7 * 10**15)))
+        self._run = run = store.database.execute
         with store.explaining(), store.database:
-            self._run("INSERT OR IGNORE INTO accounts (name, state) VALUES (?, ?)", (name, fresh))
-            query = "SELECT account, state FROM accounts WHERE name = ?"
-            self._account, self._saved = self._run(query, (name,)).fetchone()
+            if inherits:
+                query = "UPDATE OR IGNORE sessions SET name = ? WHERE account = ? AND name = ''"
+                run(query, (name, account))
+            names = run("SELECT name FROM sessions WHERE account = ?", (account,)).fetchall()
+            if (name,) not in names:
+                if len(names) >= MAX_SESSIONS:
+                    raise BadInput(f"{account!r} has its {MAX_SESSIONS} FIX sessions: use one")
+                # Sixteen digits keep clear of the twelve that the Python clients choose.
+                fresh = State(10**15 + secrets.randbelow(7 * 10**15), is_drop_copy=True)
+                row = account, name, msgspec.json.encode(fresh)
+                run("INSERT INTO sessions VALUES (NULL, ?, ?, ?)", row)
+            query = "SELECT session, state FROM sessions WHERE account = ? AND name = ?"
+            found: tuple[int, bytes] = run(query, (account, name)).fetchone()
+            self.number, self._saved = found
             self.state = msgspec.json.decode(self._saved, type=State)
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """All accounts share one database connection, so do not await inside this."""
+        """All sessions share one database connection, so do not await inside this."""
         with self._store.explaining(), self._store.database:
             messages = self.state.messages
             yield
             if self.state.messages != messages:
                 self._prune()
             if (state := msgspec.json.encode(self.state)) != self._saved:
-                self._run("UPDATE accounts SET state = ? WHERE account = ?", (state, self._account))
+                self._run("UPDATE sessions SET state = ? WHERE session = ?", (state, self.number))
                 self._saved = state
 
     def reset_numbers(self) -> None:
         self.state.next_in = self.state.next_out = 1
         self.state.requests_at_reset = self.state.requests
-        self._run("DELETE FROM sent WHERE account = ?", (self._account,))
+        self._run("DELETE FROM sent WHERE session = ?", (self.number,))
 
     def keep(self, sent: Sent) -> None:
         self.state.messages += 1
-        row = self._account, *sent, self.state.messages
+        row = self.number, *sent, self.state.messages
         self._run("INSERT INTO sent VALUES (?, ?, ?, ?, ?, ?)", row)
 
     def sent(self, numbers: range, most: int) -> list[Sent]:
         rows = self._run(
             "SELECT number, kind, time, body FROM sent"
-            " WHERE account = ? AND number >= ? AND number < ? ORDER BY number LIMIT ?",
-            (self._account, numbers.start, numbers.stop, most),
+            " WHERE session = ? AND number >= ? AND number < ? ORDER BY number LIMIT ?",
+            (self.number, numbers.start, numbers.stop, most),
         )
         return [Sent(*row) for row in rows]
 
@@ -169,13 +196,14 @@ class AccountStore:
 
     def use(self, name: str, order: FixOrder | None) -> None:
         self.state.requests += 1
+        self.state.is_drop_copy = False
         key = (order.symbol.encode(), str(order.id)) if order else (None, None)
-        row = self._account, name.encode(), *key, self.state.requests
+        row = self.number, name.encode(), *key, self.state.requests
         self._run("INSERT OR REPLACE INTO names VALUES (?, ?, ?, ?, ?)", row)
 
     def find(self, name: str) -> Use | None:
-        query = "SELECT symbol, id, age FROM names WHERE account = ? AND name = ?"
-        if row := self._run(query, (self._account, name.encode())).fetchone():
+        query = "SELECT symbol, id, age FROM names WHERE session = ? AND name = ?"
+        if row := self._run(query, (self.number, name.encode())).fetchone():
             order = self.order(row[0].decode(), row[1]) if row[1] else None
             return Use(order, row[2] > self.state.requests_at_reset)
         live = self._select("live_orders", "name = ? AND ended IS NULL", name.encode())
@@ -185,8 +213,35 @@ class AccountStore:
         found = self._select(None, "symbol = ? AND id = ?", symbol.encode(), str(order_id))
         return found[0] if found else None
 
+    def original(self, symbol: str, order_id: int) -> FixOrder | None:
+        """The order as another session of the account has it, if that one entered it."""
+        rows = self._run(
+            "SELECT body FROM sessions CROSS JOIN orders USING (session)"
+            " WHERE account = ? AND session != ? AND symbol = ? AND id = ?",
+            (self.account, self.number, symbol.encode(), str(order_id)),
+        )
+        orders = (_decode_order(body) for (body,) in rows.fetchall())
+        return next((each for each in orders if each.type and not each.is_copy), None)
+
+    def note_answer(self, report: Report, request: Request) -> None:
+        """For the account's drop copies, if it has any other session."""
+        row = self.number, report.sequence, str(report.client_order_id)
+        self._run(
+            "INSERT OR REPLACE INTO answers SELECT ?1, ?2, ?3, ?4"
+            " FROM sessions WHERE account = ?5 AND session != ?1 LIMIT 1",
+            (*row, msgspec.json.encode(request), self.account),
+        )
+
+    def answered_elsewhere(self, report: Report) -> Request | None:
+        row = self._run(
+            "SELECT request FROM sessions CROSS JOIN answers USING (session)"
+            " WHERE account = ? AND sequence = ? AND id = ?",
+            (self.account, report.sequence, str(report.client_order_id)),
+        ).fetchone()
+        return msgspec.json.decode(row[0], type=Request) if row else None
+
     def put(self, order: FixOrder) -> None:
-        key = self._account, order.symbol.encode(), str(order.id)
+        key = self.number, order.symbol.encode(), str(order.id)
         ended = None if order.is_live or order.requests else self.state.executions
         marks = order.name and order.name.encode(), ended, bool(order.requests), order.in_doubt
         row = *key, *marks, msgspec.json.encode(order)
@@ -196,28 +251,29 @@ class AccountStore:
         return self._select("waiting_orders", "waiting")
 
     def doubt_live_orders(self) -> None:
-        query = "UPDATE orders SET in_doubt = 1 WHERE account = ? AND ended IS NULL"
-        self._run(query, (self._account,))
+        query = "UPDATE orders SET in_doubt = 1 WHERE session = ? AND ended IS NULL"
+        self._run(query, (self.number,))
 
     def doubtful_orders(self, most: int) -> list[FixOrder]:
         return self._select("doubtful_orders", "in_doubt LIMIT ?", most)
 
     def _select(self, index: str | None, condition: str, *values: object) -> list[FixOrder]:
-        # With no statistics SQLite may scan all of the account's orders instead.
+        # With no statistics SQLite may scan all of the session's orders instead.
         table = f"orders INDEXED BY {index}" if index else "orders"
-        query = f"SELECT body, in_doubt FROM {table} WHERE account = ? AND {condition}"
+        query = f"SELECT body, in_doubt FROM {table} WHERE session = ? AND {condition}"
         return [
             msgspec.structs.replace(_decode_order(body), in_doubt=bool(in_doubt))
-            for body, in_doubt in self._run(query, (self._account, *values)).fetchall()
+            for body, in_doubt in self._run(query, (self.number, *values)).fetchall()
         ]
 
     def _prune(self) -> None:
         state, kept = self.state, self._store.retention
-        oldest = "SELECT number FROM sent WHERE account = ?1 AND age > ?2 ORDER BY number LIMIT 1"
+        oldest = "SELECT number FROM sent WHERE session = ?1 AND age > ?2 ORDER BY number LIMIT 1"
         for count, query in (
-            (state.messages, f"DELETE FROM sent WHERE account = ?1 AND number < ({oldest})"),
-            (state.requests, "DELETE FROM names WHERE account = ? AND age <= ?"),
-            (state.executions, "DELETE FROM orders WHERE account = ? AND ended <= ?"),
+            (state.messages, f"DELETE FROM sent WHERE session = ?1 AND number < ({oldest})"),
+            (state.requests, "DELETE FROM names WHERE session = ? AND age <= ?"),
+            (state.executions, "DELETE FROM orders WHERE session = ? AND ended <= ?"),
+            (state.checkpoint[1], "DELETE FROM answers WHERE session = ? AND sequence <= ?"),
         ):
             if count > kept:
-                self._run(query, (self._account, count - kept))
+                self._run(query, (self.number, count - kept))

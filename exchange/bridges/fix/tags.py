@@ -1,6 +1,5 @@
-"""The parts of the FIX 4.4 dictionary that the venue uses, under the standard's own names."""
+"""The parts of FIX that the venue uses, under the standard's own names."""
 
-import string
 from enum import IntEnum, StrEnum
 
 
@@ -9,11 +8,14 @@ class Tag(IntEnum):
     AvgPx = 6
     BeginSeqNo = 7
     BeginString = 8
+    BodyLength = 9
+    CheckSum = 10
     ClOrdID = 11
     CumQty = 14
     EndSeqNo = 16
     ExecID = 17
     ExecInst = 18
+    ExecTransType = 20
     LastPx = 31
     LastQty = 32
     MsgSeqNum = 34
@@ -28,10 +30,12 @@ class Tag(IntEnum):
     Price = 44
     RefSeqNum = 45
     SenderCompID = 49
+    SenderSubID = 50
     SendingTime = 52
     Side = 54
     Symbol = 55
     TargetCompID = 56
+    TargetSubID = 57
     Text = 58
     TimeInForce = 59
     TransactTime = 60
@@ -44,10 +48,18 @@ class Tag(IntEnum):
     MinQty = 110
     MaxFloor = 111
     TestReqID = 112
+    OnBehalfOfCompID = 115
+    OnBehalfOfSubID = 116
     OrigSendingTime = 122
     GapFillFlag = 123
     ExpireTime = 126
+    DeliverToCompID = 128
+    DeliverToSubID = 129
     ResetSeqNumFlag = 141
+    SenderLocationID = 142
+    TargetLocationID = 143
+    OnBehalfOfLocationID = 144
+    DeliverToLocationID = 145
     NoRelatedSym = 146
     ExecType = 150
     LeavesQty = 151
@@ -69,25 +81,71 @@ class Tag(IntEnum):
     MDEntryTime = 273
     MDUpdateAction = 279
     MDReqRejReason = 281
+    SecurityReqID = 320
+    SecurityResponseID = 322
+    SecurityStatusReqID = 324
+    UnsolicitedIndicator = 325
+    SecurityTradingStatus = 326
+    TradSesReqID = 335
+    TradingSessionID = 336
+    TradSesStatus = 340
     NumberOfOrders = 346
     RefTagID = 371
     RefMsgType = 372
     SessionRejectReason = 373
     ExecRestatementReason = 378
+    BusinessRejectRefID = 379
     BusinessRejectReason = 380
     DiscretionInst = 388
+    TotNoRelatedSym = 393
     ExpireDate = 432
     CxlRejResponseTo = 434
+    PartyIDSource = 447
+    PartyID = 448
+    PartyRole = 452
+    NoPartyIDs = 453
     SecondaryExecID = 527
     MassCancelRequestType = 530
     MassCancelResponse = 531
     MassCancelRejectReason = 532
     TotalAffectedOrders = 533
+    Username = 553
     Password = 554
+    SecurityListRequestType = 559
+    SecurityRequestResult = 560
+    RoundLot = 561
+    AccountType = 581
+    MassStatusReqID = 584
+    MassStatusReqType = 585
     WorkingIndicator = 636
+    NoPositions = 702
+    PosType = 703
+    LongQty = 704
+    ShortQty = 705
+    PosAmtType = 707
+    PosAmt = 708
+    PosReqID = 710
+    ClearingBusinessDate = 715
+    PosMaintRptID = 721
+    PosReqType = 724
+    TotalNumPosReports = 727
+    PosReqResult = 728
+    PosReqStatus = 729
+    SettlPrice = 730
+    SettlPriceType = 731
+    PriorSettlPrice = 734
+    NoPosAmt = 753
     OrdStatusReqID = 790
+    CopyMsgIndicator = 797
     LastLiquidityInd = 851
-    # These two are not in FIX 4.4, so they are read and never sent.
+    LastFragment = 893
+    TotNumReports = 911
+    LastRptRequested = 912
+    MinPriceIncrement = 969
+    ApplVerID = 1128
+    DefaultApplVerID = 1137
+    MassActionReportID = 1369
+    # These two are in none of the dictionaries, so they are read and never sent.
     SelfMatchPreventionInstruction = 2964
     CancelOnDisconnect = 8013
 
@@ -110,18 +168,19 @@ class MsgType(StrEnum):
     MarketDataSnapshotFullRefresh = "W"
     MarketDataIncrementalRefresh = "X"
     MarketDataRequestReject = "Y"
+    SecurityStatusRequest = "e"
+    SecurityStatus = "f"
+    TradingSessionStatusRequest = "g"
+    TradingSessionStatus = "h"
     BusinessMessageReject = "j"
     OrderMassCancelRequest = "q"
     OrderMassCancelReport = "r"
-
-
-DEFINED_TYPES = frozenset(
-    [
-        *(set(string.digits + string.ascii_letters) - set("IOU")),
-        *("A" + letter for letter in string.ascii_uppercase),
-        *("B" + letter for letter in "ABCDEFGH"),
-    ]
-)
+    SecurityListRequest = "x"
+    SecurityList = "y"
+    OrderMassStatusRequest = "AF"
+    RequestForPositions = "AN"
+    RequestForPositionsAck = "AO"
+    PositionReport = "AP"
 
 
 class Fault(IntEnum):
@@ -129,6 +188,7 @@ class Fault(IntEnum):
 
     INVALID_TAG = 0
     MISSING = 1
+    FOREIGN_TAG = 2
     EMPTY = 4
     OUT_OF_RANGE = 5
     BAD_FORMAT = 6
@@ -136,8 +196,20 @@ class Fault(IntEnum):
     SENDING_TIME = 10
     INVALID_TYPE = 11
     REPEATED = 13
+    OUT_OF_ORDER = 14
+    GROUP_ORDER = 15
     GROUP_COUNT = 16
+    STRAY_DELIMITER = 17
     OTHER = 99
+
+
+class BusinessFault(IntEnum):
+    """BusinessRejectReason."""
+
+    OTHER = 0
+    UNKNOWN_SECURITY = 2
+    UNSUPPORTED_TYPE = 3
+    NOT_AVAILABLE = 4
 
 
 class ExecType(StrEnum):
@@ -157,6 +229,7 @@ class OrdStatus(StrEnum):
     FILLED = "2"
     DONE = "3"
     CANCELED = "4"
+    REPLACED = "5"  # only in FIX 4.2
     REJECTED = "8"
     PENDING_NEW = "A"
     EXPIRED = "C"

@@ -2,29 +2,39 @@
 
 import asyncio
 import contextlib
+import re
 import socket
 from collections.abc import Callable
 from typing import cast
 
-from exchange.bridges.fix.messages import MAX_BODY, Framer, Message
+from exchange.bridges.fix.framer import MAX_BODY, Framer
+from exchange.bridges.fix.message_log import MessageLog
+from exchange.bridges.fix.messages import Message
 
 READ_AHEAD = 2 * MAX_BODY
 LINGER_S = 1.0
 
+_FRAME = re.compile(rb".*?\x0110=\d{3}\x01", re.DOTALL)  # the venue sends no raw data
+
 
 class Transport(asyncio.BufferedProtocol):
-    def __init__(self, on_connect: Callable[["Transport"], None]) -> None:
+    def __init__(
+        self, on_connect: Callable[["Transport"], None], log: MessageLog, strict: bool
+    ) -> None:
+        self.on_garbled: Callable[[str], None] = lambda cause: None
         self.has_finished = False  # it will send no more
         self.is_lost = False
         self.is_behind = False  # it is not reading what we send
         self._on_connect = on_connect
-        self._framer = Framer()
+        self._log = log
+        self._framer = Framer(self._on_frame, strict)
         self._chunk = bytearray(MAX_BODY)
         self._next: Message | None = None
         self._news = asyncio.Event()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.socket = cast(asyncio.Transport, transport)
+        self._peer = ":".join(map(str, (transport.get_extra_info("peername") or "?")[:2]))
         with contextlib.suppress(OSError):
             connection = transport.get_extra_info("socket")
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -80,7 +90,17 @@ class Transport(asyncio.BufferedProtocol):
 
     def write(self, data: bytes) -> None:
         if data and not self.socket.is_closing():
+            for frame in _FRAME.findall(data) if self._log.is_open else ():
+                self._log.write("out", self._peer, frame)
             self.socket.write(data)
+
+    def give_up_on_the_rest(self) -> None:
+        self._framer.give_up()
+
+    def _on_frame(self, frame: bytes, garbled_by: str | None) -> None:
+        self._log.write("garbled" if garbled_by else "in", self._peer, frame)
+        if garbled_by:
+            self.on_garbled(garbled_by)
 
     async def close(self) -> None:
         """Closing with input unread would reset the connection, and could destroy our Logout."""

@@ -3,14 +3,17 @@
 import asyncio
 import functools
 from collections import deque
-from collections.abc import Awaitable, Callable, KeysView
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeAlias, TypeVar
 
-from exchange.bridges.fix.store import State
+from exchange.bridges.fix.messages import NotServed
+from exchange.bridges.fix.store import SessionStore
+from exchange.bridges.fix.tags import BusinessFault
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.relay import Relay, RelayClient, Run
 from exchange.client.results import Report
 from exchange_protocol.errors import ExchangeError, Rejected
+from exchange_protocol.prices import Instrument
 
 Result = TypeVar("Result")
 Step: TypeAlias = Callable[[], None]
@@ -24,11 +27,12 @@ SESSION_ID = 0xF1C5_0044
 class VenueClient:
     """Reports and the outcomes of calls are taken one `step` at a time, in the order they came."""
 
-    def __init__(self, state: State, wake: Callable[[], None]) -> None:
+    def __init__(self, store: SessionStore, wake: Callable[[], None]) -> None:
         self.on_report: Callable[[Report], None] = lambda report: None
         self.in_flight = 0  # calls whose outcome has not been taken
         self.failure: str | None = None
-        self._state = state
+        self._state = store.state
+        self._id = SESSION_ID + 2 * store.number  # odd ones are other clients'
         self._wake = wake
         self._client: AsyncClient | None = None
         self._unsent: list[tuple[Callable[[AsyncClient], Awaitable[Any]], Any]] = []
@@ -41,7 +45,7 @@ class VenueClient:
             account,
             token,
             self._hear,
-            SESSION_ID,
+            self._id,
             cancel_on_disconnect=cancel_on_disconnect,
             missed_reports=False,  # a first session starts from now, and later ones resume
             resume=self._state.checkpoint,
@@ -81,9 +85,13 @@ class VenueClient:
         self._wake()
 
     @property
-    def symbols(self) -> KeysView[str]:
+    def instruments(self) -> dict[str, Instrument]:
         assert self._client
-        return self._client.instruments.keys()
+        return self._client.instruments
+
+    def require_listed(self, symbol: str) -> None:
+        if symbol not in self.instruments:
+            raise NotServed(BusinessFault.UNKNOWN_SECURITY, f"the venue does not list {symbol!a}")
 
     @property
     def is_idle(self) -> bool:

@@ -40,17 +40,17 @@ def complaints(engine):
 
 @pytest.fixture(scope="module")
 def own_venue():
-    """For kills, which could add up to a crash loop on the shared one, and for a fixed account."""
-    with Venue("AAPL,MSFT") as venue:
+    """For any CompID, a fixed account, and kills, which could add up to a crash loop."""
+    with Venue("AAPL,MSFT", fix={"comp_id": "*"}) as venue:
         yield venue
 
 
 @pytest.fixture
 def connect(complaints):
-    """Makes Traders. Afterwards, all that they read must pass QuickFIX's FIX 4.4 dictionary."""
+    """Makes Traders. Afterwards, all that they read must pass QuickFIX's dictionaries."""
     made = []
     trader.heard.clear()
-    yield lambda *arguments: made.append(trader.Trader(*arguments)) or made[-1]
+    yield lambda *given, **header: made.append(trader.Trader(*given, **header)) or made[-1]
     for each in made:
         each.close()
     assert complaints(trader.heard[:1000]) == []

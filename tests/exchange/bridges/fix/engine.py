@@ -4,13 +4,17 @@
 `trade` is an initiator: it sends each line as a message, and prints all that it does.
 """
 
+import functools
 import os
 import sys
 from pathlib import Path
 
 import quickfix
 
-DICTIONARY = str(Path(sys.prefix, "share", "quickfix", "FIX44.xml"))
+XML = Path(sys.prefix, "share", "quickfix")
+NAMES = {"FIX.4.2": ["FIX42"] * 2, "FIX.4.4": ["FIX44"] * 2, "FIXT.1.1": ["FIXT11", "FIX50SP2"]}
+PATHS = {key: [str(XML / f"{name}.xml") for name in names] for key, names in NAMES.items()}
+load = functools.cache(quickfix.DataDictionary)
 
 
 def say(*words):
@@ -18,9 +22,12 @@ def say(*words):
 
 
 def judge():
-    dictionary = quickfix.DataDictionary(DICTIONARY)
     for line in sys.stdin:
-        dictionary.validate(quickfix.Message(bytes.fromhex(line).decode(), dictionary, True))
+        text = bytes.fromhex(line).decode()
+        transport, application = map(load, PATHS[text[2 : text.index("\x01")]])
+        message = quickfix.Message(text, transport, application, True)
+        application = transport if message.isAdmin() else application
+        quickfix.DataDictionary.validate(message, transport, application)
         say("ok")
 
 
@@ -45,19 +52,23 @@ class Relay(quickfix.Application):
 
 def trade(path, *overrides):
     settings = quickfix.SessionSettings(path)
-    session_id = quickfix.SessionID("FIX.4.4", "alice", "EXCHANGE")
-    for each in (f"DataDictionary={DICTIONARY}", *overrides):
+    written = dict(line.split("=") for line in Path(path).read_text().split() if "=" in line)
+    version = written["BeginString"]
+    session_id = quickfix.SessionID(version, written["SenderCompID"], written["TargetCompID"])
+    transport, application = PATHS[version]
+    paths = f"TransportDataDictionary={transport}", f"AppDataDictionary={application}"
+    for each in (f"DataDictionary={transport}", *paths, *overrides):
         settings.get(session_id).setString(*each.split("=", 1))
     relay, store = Relay(), quickfix.FileStoreFactory(settings)
     initiator = quickfix.SocketInitiator(relay, store, settings)
     initiator.start()
-    dictionary = quickfix.DataDictionary(DICTIONARY)
     for line in sys.stdin:
         word, _, rest = line.strip().partition(" ")
         session = quickfix.Session.lookupSession(session_id)
         if word == "send":
-            text = f"8=FIX.4.4|9=0|35={rest}|10=000|".replace("|", "\x01")
-            quickfix.Session.sendToTarget(quickfix.Message(text, dictionary, False), session_id)
+            text = f"8={version}|9=0|35={rest}|10=000|".replace("|", "\x01")
+            message = quickfix.Message(text, load(transport), load(application), False)
+            quickfix.Session.sendToTarget(message, session_id)
         elif word == "forget":
             session.setNextTargetMsgSeqNum(int(rest))
         elif word == "skip":

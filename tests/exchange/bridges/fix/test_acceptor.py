@@ -30,6 +30,8 @@ def guarded():
     [
         (lambda: frame("D", 1, "11=a"), "must be a Logon"),
         (lambda: frame("A", 1, LOGON, target="NYSE"), "TargetCompID(56) must be EXCHANGE"),
+        (lambda: frame("A", 1, LOGON, version="FIXT.1.1"), "DefaultApplVerID(1137) is missing"),
+        (lambda: frame("A", 1, f"{LOGON}|1137=7", version="FIXT.1.1"), "must be 9"),
         (lambda: frame("A", 1, "98=1|108=30"), "EncryptMethod"),
         (lambda: frame("A", 1, "98=0|108=-1"), "HeartBtInt"),
         (lambda: frame("A", 1, LOGON, now=1), "SendingTime"),
@@ -44,7 +46,31 @@ def test_a_bad_logon_is_told_why(venue, connect, data, cause):
     assert fix.read() is None
 
 
-def test_an_account_has_one_session(venue, connect, fix):
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: data[:-4] + b"999\x01", "CheckSum is 999"),
+        (lambda data: data.replace(b"\x01", b"|"), "fields must end with SOH (byte 1), not '|'"),
+        (lambda data: data.replace(b"\x019=", b"\x019=1"), "BodyLength is 168, but should be 68"),
+    ],
+)
+def test_a_garbled_logon_is_logged_with_its_cause(guarded, connect, damage, cause):
+    logged, fix = len(guarded.log), connect(guarded)
+    fix.socket.sendall(damage(frame("A", 1, LOGON)))
+    if "CheckSum" not in cause:  # which is left to run out of time
+        fix.socket.shutdown(socket.SHUT_WR)
+    assert fix.read() is None
+    assert f"a FIX Logon was refused: {cause}" in guarded.log[logged:]
+    assert "none came" not in guarded.log[logged:]
+
+
+def test_a_garbled_message_in_a_session_is_logged(venue, fix):
+    fix.socket.sendall(frame("0", 2, "", fix.account)[:-4] + b"999\x01")
+    fix.expect_nothing_more()
+    assert f"ignored in the FIX session of '{fix.account}': CheckSum is 999" in venue.log
+
+
+def test_a_session_has_one_connection(venue, connect, fix):
     second = connect(venue, fix.account)
     second.send("A", f"{LOGON}|141=Y")
     assert "already has a FIX session" in second.expect("35=5")[58]

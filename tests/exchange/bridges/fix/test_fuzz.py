@@ -4,8 +4,9 @@ import random
 
 import pytest
 
-from exchange.bridges.fix.messages import MAX_BODY, TooLarge
+from exchange.bridges.fix.framer import MAX_BODY, TooLarge
 from exchange.bridges.fix.tags import Tag
+from exchange.bridges.fix.versions import VERSIONS
 from tests.exchange.bridges.fix.rig import COPY, Rig
 from tests.exchange.bridges.fix.trader import frame, wrap
 
@@ -21,6 +22,13 @@ BUSINESS = [
     ("D", "11={new}|55=AAPL|54={side}|40=4|38={size}|44={price}|99=10|111=2"),
     ("G", "11={new}|41={old}|55=AAPL|54={side}|40=2|38={size}|44={price}"),
     ("F", "11={new}|41={old}|55=AAPL|54={side}"),
+    ("G", "11={new}|41={old}|55=AAPL|54={side}|38={size}"),
+    ("G", "11={new}|41={old}|55=AAPL|54={side}|44={price}"),
+    ("AF", "584={new}|585=1|55=MSFT"),
+    ("AN", "710={new}|724=0"),
+    ("x", "320={new}|559=0|55=AAPL"),
+    ("e", "324={new}|55=AAPL|263={side}"),
+    ("g", "335={new}|263={side}"),
     ("H", "11={old}|55=AAPL|54=1"),
     ("q", "11={new}|530=1|55=MSFT|54={side}"),
     ("V", "262={old}|263={side}|264=2|265=1|267=2|269=0|269=2|146=1|55=AAPL"),
@@ -63,7 +71,16 @@ def damage(draw, data):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_session_layer(store, seed):
-    draw, rig = random.Random(seed), Rig(store)
+    shake(Rig(store), seed, "0123458Aj")
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_strict_session_layer(store, version):
+    shake(Rig(store, version, strict=True), version, "02345Aj")
+
+
+def shake(rig, seed, expected_kinds):
+    draw, store = random.Random(seed), rig.store._store
     kinds, last = set(), 0
     answers = rig.log_on()
     for _ in range(1000):
@@ -75,9 +92,9 @@ def test_the_session_layer(store, seed):
         expected = rig.store.state.next_in
         number = expected + draw.choice([0] * 20 + [-1, 1, 1000])
         kind, fields = invent(draw, BUSINESS[:3] + ADMIN + [("B", "")], number)
-        data = frame(kind, number, fields, now=rig.now)
+        data = frame(kind, number, fields, now=rig.now, version=rig.version)
         if draw.random() < 0.1:
-            data = wrap(damage(draw, data.split(b"\x01", 2)[2][:-7]))
+            data = wrap(damage(draw, data.split(b"\x01", 2)[2][:-7]), rig.version)
         if draw.random() < 0.1:
             data = damage(draw, data)
         if rig.session.has_ended:
@@ -90,7 +107,7 @@ def test_the_session_layer(store, seed):
             answers = rig.feed(b"")
         assert rig.session.has_ended or len(rig.framer.buffer) < MAX_BODY + 64
         assert store.database.execute("SELECT count(*) FROM sent").fetchone()[0] <= 100
-    assert kinds >= set("0123458Aj")
+    assert kinds >= set(expected_kinds)
 
 
 @pytest.mark.parametrize("seed", range(3))

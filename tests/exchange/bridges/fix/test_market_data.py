@@ -68,11 +68,9 @@ def test_updates_rebuild_the_book_and_give_every_trade(fix, bob, is_incremental)
         (f"262=b|263=1|264=0|{BOOK}|146=2|55=AAPL|55=NOPE", "35=Y|281=0"),
         (f"262=a|263=1|264=0|{BOOK}|{AAPL}", "35=Y|281=1"),
         (f"262=b|263=3|264=0|{BOOK}|{AAPL}", "35=Y|281=4"),
-        (f"262=b|263=1|264=11|{BOOK}|{AAPL}", "35=Y|281=5"),
         (f"262=b|263=1|264=0|265=2|{BOOK}|{AAPL}", "35=Y|281=6"),
         (f"262=b|263=1|264=0|266=N|{BOOK}|{AAPL}", "35=Y|281=7"),
         (f"262=b|263=1|264=0|267=1|269=7|{AAPL}", "35=Y|281=8"),
-        (f"262=b|263=0|264=0|267=1|269=2|{AAPL}", "35=Y|281=8"),
         ("262=b|263=2", "35=Y|281="),
         (f"262=b|263=0|264=0|267=3|269=0|{AAPL}", "35=3|373=16|371=267"),
     ],
@@ -82,6 +80,29 @@ def test_refusals(fix, request_, answer):
     fix.expect("35=W")
     fix.send("V", request_)
     assert fix.expect(answer)[58]
+
+
+@pytest.mark.parametrize(("action", "levels"), [(0, 11), (1, 10)])
+def test_what_can_be_served_is(venue, fix, action, levels):
+    venue.set_book("AAPL", bids=[(price, 1) for price in range(1, 13)])
+    fix.send("V", f"262=a|263={action}|264=11|267=3|269=7|269=0|269=B|{AAPL}")
+    assert fix.expect("35=W").entries() == [f"0 {12 - n}.00 1 1" for n in range(levels)]
+
+
+def test_a_snapshot_has_the_last_trade_until_a_reset(venue, fix, bob):
+    def first_entries(name, action):
+        fix.send("V", f"262={name}|263={action}|264=0|265=1|267=1|269=2|{AAPL}")
+        return fix.expect(f"35=W|262={name}").entries()
+
+    assert first_entries("a", 0) == []
+    venue.set_book("AAPL", asks=[(10, 1), (11, 2), (12, 3)])
+    bob.submit("AAPL", "buy", 3)
+    assert first_entries("b", 0) == first_entries("c", 1) == ["2 11.00 2"]
+    bob.submit("AAPL", "buy", 3)
+    assert fix.expect("35=X|262=c").entries() == ["0 2 AAPL 12.00 3"]
+    assert first_entries("d", 1) == ["2 12.00 3"]
+    venue.reset()
+    assert first_entries("e", 0) == first_entries("f", 1) == []
 
 
 def test_subscriptions_are_limited(fix):

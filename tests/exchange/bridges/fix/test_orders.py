@@ -71,7 +71,8 @@ def test_a_replace_down_to_what_has_filled_ends_the_order(fix, bob):
 
 
 @pytest.mark.parametrize(
-    ("terms", "filled"), [("40=1", 30), ("40=2|44=10|59=3", 30), ("40=2|44=10|59=4", 0)]
+    ("terms", "filled"),
+    [("40=1", 30), ("40=1|44=0.001", 30), ("40=2|44=10|59=3", 30), ("40=2|44=10|59=4", 0)],
 )
 def test_orders_that_never_rest(fix, bob, terms, filled):
     bob.submit("AAPL", "sell", 30, "10")
@@ -122,7 +123,8 @@ def test_post_only_icebergs_short_sales_and_self_trade_prevention(fix, bob):
         ("55=AAPL|40=2|38=1|44=-1", 99, "above zero"),
         ("55=AAPL|40=2|38=1", 99, "needs a Price"),
         ("55=AAPL|40=2|38=1|44=0", 99, "needs a Price"),
-        ("55=AAPL|40=1|38=1|44=1", 99, "takes no Price"),
+        ("55=AAPL|40=3|38=1|44=1|99=1", 99, "takes no Price"),
+        ("55=AAPL|40=1|38=1|99=1", 99, "takes no StopPx"),
         ("55=AAPL|40=4|38=1|44=1", 99, "needs a StopPx"),
         ("55=AAPL|40=1|38=1.5", 13, "whole number"),
         ("55=AAPL|40=1|38=0", 13, "whole number"),

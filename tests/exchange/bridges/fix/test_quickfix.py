@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from exchange.bridges.fix.versions import VERSIONS
 from tests.exchange.bridges.fix.rig import Rig
 from tests.exchange.bridges.fix.trader import Fields, frame
 from tests.support import PATIENCE, ROOT, environment, kill
@@ -55,9 +56,9 @@ class Initiator:
 def start(engine, venue, tmp_path):
     started = []
 
-    def start(*overrides):
+    def start(*overrides, settings=SETTINGS):
         port = venue.fix_address.rpartition(":")[2]
-        command = [*engine, "trade", SETTINGS, f"SocketConnectPort={port}", *overrides]
+        command = [*engine, "trade", settings, f"SocketConnectPort={port}", *overrides]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         started.append(subprocess.Popen(command, cwd=tmp_path, **pipes))
         initiator = Initiator(started[-1])
@@ -94,6 +95,40 @@ def test_it_accepts_every_type_of_message(start, bob):
     alice.tell("logout")
     alice.until("logout").check("35=5|58=")
     assert {each[35] for each in alice.accepted} == set("023589AWXYjr")
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_each_version_under_another_comp_id(start, venue, bob, tmp_path, version):
+    settings = tmp_path / "settings.cfg"
+    text = SETTINGS.read_text().replace("FIX.4.4", version).replace("=EXCHANGE", "=EXECUTOR")
+    settings.write_text(f"{text}DefaultApplVerID=FIX.5.0SP2\n")
+    alice, is_42 = start(settings=settings), version == "FIX.4.2"
+    order = f"21=1|55=AAPL|54=1|40=2|{WHEN}"
+    alice.ask(f"D|115=fund|11=a|{order}|38=100|44=10", "8", f"8={version}|150=0|49=EXECUTOR")
+    alice.ask(f"G|11=b|41=a|{order}|44=11", "8", f"150=5|39={5 if is_42 else 0}|38=100")
+    bob.submit("AAPL", "sell", 40, "10")
+    alice.until("8").check("128=fund|14=40|" + ("150=1|20=0" if is_42 else "150=F|20="))
+    alice.ask("H|11=b|55=AAPL|54=1", "8", "150=1|20=3" if is_42 else "150=I")
+    alice.ask("V|262=m|263=0|264=0|267=2|269=0|269=2|146=1|55=AAPL", "W", "268=2")
+    alice.ask(f"D|11=c|{order}|38=0.5|44=1", "8", f"103={0 if is_42 else 13}")
+    alice.ask(f"F|11=a|41=b|55=AAPL|54=1|{WHEN}", "9", f"102={2 if is_42 else 6}")
+    alice.ask("g|335=g|263=0", "h", "340=2")
+    if not is_42:
+        alice.ask("x|320=x|559=4", "y", "146=2")
+        alice.ask("AF|584=m|585=7", "8", "911=1|11=b")
+        alice.ask(f"AN|710=p|724=0|1=a|581=1|715=20260101|{WHEN}", "AP", "704=40")
+        alice.ask(f"q|11=q|530=1|55=MSFT|{WHEN}", "r", "533=0")
+    venue.skip_next("alice")
+    venue.garble_next("alice")
+    for name in "def":
+        alice.tell(f"send D|11={name}|{order}|38=1|44=1")
+    reports = [alice.until("8") for _ in range(3)]
+    assert [each[11] for each in reports] == list("def")
+    reports[0].check("43=Y")
+    bob.set_phase("MSFT", "halt")
+    alice.until("f").check("55=MSFT|326=2")
+    alice.tell("logout")
+    alice.until("logout").check("35=5|58=")
 
 
 def test_it_recovers_from_a_killed_bridge_and_from_lost_messages(start, venue, bob):

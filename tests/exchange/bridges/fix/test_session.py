@@ -2,7 +2,8 @@ from decimal import Decimal
 
 import pytest
 
-from exchange.bridges.fix.messages import MAX_BODY, TooLarge, encode_fields
+from exchange.bridges.fix.framer import MAX_BODY, TooLarge
+from exchange.bridges.fix.messages import encode_fields
 from exchange.bridges.fix.tags import MsgType, Tag
 from tests.exchange.bridges.fix.rig import COPY, START, Rig, check
 from tests.exchange.bridges.fix.trader import frame, stamp, wrap
@@ -121,7 +122,16 @@ def test_a_sequence_reset_ignores_its_own_number_and_only_goes_up(rig):
         ("2", "7=9|16=0", "35=3|373=5"),
         ("A", "98=0|108=30", "35=3|373=99"),
         ("ZZ", "", "35=3|373=11"),
-        ("R", "131=a", "35=j|380=3|372=R"),
+        ("R", "131=a", "35=j|380=3|372=R|379=a"),
+        ("8", "37=o|11=c|17=e", "35=j|380=3|372=8|379=e"),
+        ("U1", "5000=a", "35=j|380=3|372=U1|379="),
+        *(("D", f"11=a|{tag}=7", "35=3|373=0") for tag in ("3_8", "+44", " 38", "38 ", "038", "")),
+        ("D", "11=a|354=2|355=abX59=3", "35=3|373=0|371=355"),
+        ("D", "11=a|354=3|355=ab|59=3", "35=3|373=0|371=355"),
+        ("D", "11=a|354=+2|355=ab", "35=3|373=0|371=355"),
+        ("D", "11=a|354=9|355=ab", "35=3|373=0|371=355"),
+        ("D", "11=a|58=one|two", "35=3|373=17|371=58"),
+        ("D", "11=a|35=F", "35=3|373=13|371=35"),
     ],
 )
 def test_a_rejected_message_uses_its_number(rig, kind, fields, answer):
@@ -165,6 +175,37 @@ def test_what_ends_a_session(rig, data, answers):
 )
 def test_a_garbled_message_is_ignored(rig, garbled):
     check(rig.feed(garbled) + rig.send("D", 2, "11=good"), "35=8|11=good")
+    assert len(rig.garbled) == 1
+
+
+@pytest.mark.parametrize(
+    ("garbled", "cause"),
+    [
+        (ORDER[:-4] + b"999\x01", f"CheckSum is 999, but should be {ORDER[-4:-1].decode()}"),
+        (ORDER.replace(b"11=a", b"11=ab"), "BodyLength is 61, but should be 62"),
+        (ORDER.replace(b"\x01", b"|"), "fields must end with SOH (byte 1), not '|'"),
+        (ORDER.replace(b"\x01", b"^A"), "fields must end with SOH (byte 1), not '^A'"),
+        (wrap(b"34=2\x0135=D\x01"), "a message must start with BeginString(8), BodyLength(9)"),
+    ],
+    ids=range(5),
+)
+def test_each_garbled_message_has_its_cause(rig, garbled, cause):
+    check(rig.feed(garbled) + rig.feed(garbled) + rig.feed(ORDER + b"\r\n"), "35=8")
+    assert [each[: len(cause)] for each in rig.garbled] == [cause] * 2
+
+
+def test_a_malformed_message_is_not_obeyed_out_of_turn_either(rig):
+    check(rig.send("4", 2, "36=9|+1=x") + rig.send("2", 5, "7=1|16=0|+1=x"), "373=0", "373=0")
+    check(rig.send("D", 2, "11=a"), "35=8")
+
+
+def test_sub_ids_are_echoed_and_routes_reversed_even_in_a_resend(store):
+    rig = Rig(store)
+    check(rig.log_on(1, "50=me|57=you|142=here|98=0|108=30"), "57=me|50=you|143=here")
+    there, back = "115=a|116=b|144=c|50=other", "128=a|129=b|145=c|57=other|50=you|115="
+    check(rig.send("D", 2, f"{there}|11=a"), f"35=8|{back}")
+    check(rig.send("D", 3, "128=a|129=|145=c"), "35=3|373=4|371=129|115=a|116=|144=c|57=me")
+    check(rig.send("2", 4, "7=1|16=2"), "35=4|57=me|128=", f"35=8|43=Y|{back}")
 
 
 def test_a_message_may_come_a_byte_at_a_time_and_hold_raw_data(rig):

@@ -25,11 +25,11 @@ def wrap(body, version="FIX.4.4"):
     return start + b"10=%03d\x01" % (sum(start) % 256)
 
 
-def frame(kind, number, fields="", account="alice", now=None, target="EXCHANGE"):
+def frame(kind, number, fields="", account="alice", now=None, target="EXCHANGE", version="FIX.4.4"):
     """`fields` is written as "11=a|55=AAPL"."""
     sent = stamp(now or time.time())
     text = f"35={kind}|49={account}|56={target}|34={number}|52={sent}|{fields}"
-    return wrap((text.rstrip("|") + "|").replace("|", "\x01").encode())
+    return wrap((text.rstrip("|") + "|").replace("|", "\x01").encode(), version)
 
 
 class Fields(dict):
@@ -63,12 +63,14 @@ def take_frame(buffer):
         return None
     raw = bytes(buffer[: end.end()])
     del buffer[: end.end()]
-    assert wrap(raw.split(b"\x01", 2)[2][:-7]) == raw
+    version, _, body = raw.split(b"\x01", 2)
+    assert wrap(body[:-7], version[2:].decode()) == raw
     return raw
 
 
 class Trader:
-    def __init__(self, venue, account=None):
+    def __init__(self, venue, account=None, **header):
+        self.header = header
         self.account = account or new_account()
         self.next_out = self.next_in = 1
         self.socket = None
@@ -86,10 +88,11 @@ class Trader:
         if self.socket:
             self.socket.close()
 
-    def log_on(self, extra=""):
+    def log_on(self, extra="", route=""):
         if "141=Y" in extra:
             self.next_out = self.next_in = 1
-        self.send("A", f"98=0|108=30|{extra}")
+        extra = "1137=9|" * (self.header.get("version") == "FIXT.1.1") + extra
+        self.send("A", f"{route}98=0|108=30|{extra}")
         self.expect("35=A")
         return self
 
@@ -100,7 +103,7 @@ class Trader:
 
     def encode(self, kind, fields=""):
         self.next_out += 1
-        return frame(kind, self.next_out - 1, fields, self.account)
+        return frame(kind, self.next_out - 1, fields, self.account, **self.header)
 
     def send(self, kind, fields=""):
         self.socket.sendall(self.encode(kind, fields))
