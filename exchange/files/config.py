@@ -237,6 +237,9 @@ def check(settings: Settings) -> None:
         raise BadInput("`watchdog_seconds` must be at least 1, or 0 to turn the watch off")
     if settings.itch.destination:
         split_address(settings.itch.destination)
+    for name in settings.fix.comp_ids:
+        if not re.fullmatch("[ -~]{1,128}", name):
+            raise BadInput(f"`fix.comp_id` must be 1 to 128 ASCII characters, not {name!r}")
     _check_accounts(settings)
     for account in (None, *(each.name for each in settings.accounts)):
         purse.capital(settings.terms(account))
