@@ -1,7 +1,7 @@
 """Every public name but `OrderBook`, which alone needs Numba."""
 
-from exchange.client.asynchronous import AsyncClient, AsyncFeed
-from exchange.client.blocking import Client, Feed
+from exchange.client.asynchronous import AsyncBatchFeed, AsyncClient, AsyncFeed
+from exchange.client.blocking import BatchFeed, Client, Feed
 from exchange.client.book_builder import BookBuilder
 from exchange.client.events import (
     BestBidOffer,
@@ -18,6 +18,7 @@ from exchange.client.events import (
 from exchange.client.results import Depth, Fill, Level, Order, Position, Report
 from exchange.venue.embedded import Venue
 from exchange_protocol.codes import (
+    EventKind,
     Flag,
     Kind,
     Phase,
@@ -37,12 +38,13 @@ from exchange_protocol.errors import (
     VenueUnavailable,
 )
 from exchange_protocol.prices import Instrument
-from exchange_protocol.records import COMMAND, REPORT
+from exchange_protocol.records import COMMAND, DEPTH_ROW, EVENT, REPORT
 from exchange_protocol.status import VenueStatus
 
 __all__ = [
-    "COMMAND", "REPORT", "AsyncClient", "AsyncFeed", "BadInput", "BestBidOffer", "BookBuilder",
-    "Client", "Depth", "DepthUpdate", "Event", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
+    "COMMAND", "DEPTH_ROW", "EVENT", "REPORT", "AsyncBatchFeed", "AsyncClient", "AsyncFeed",
+    "BadInput", "BatchFeed", "BestBidOffer", "BookBuilder", "Client", "Depth", "DepthUpdate",
+    "Event", "EventKind", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
     "Instrument", "Kind", "Level", "Order", "OrderEvent", "OutcomeUnknown", "Phase",
     "Position", "Reason", "Rejected", "Report", "ReportFlag", "ReportKind", "RestingOrder",
     "SelfTrade", "Side", "Snapshot", "Status", "StorageError", "TimeInForce", "Trade", "Uncross",

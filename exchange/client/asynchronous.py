@@ -1,11 +1,13 @@
 """The client and the feed for asyncio. They behave as `Client` and `Feed` do."""
 
 import asyncio
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable
 from types import TracebackType
-from typing import Self, TypeVar, Unpack
+from typing import Any, Generic, Self, TypeVar, Unpack
 
 from exchange.client.async_connection import AsyncConnection, feed_connection
+from exchange.client.batch_session import BatchSession
 from exchange.client.calls import Call
 from exchange.client.commands import Changes, Instructions
 from exchange.client.connector import Connector, checked_timeout, refuse_misplaced
@@ -172,7 +174,9 @@ class AsyncClient(_Connected):
         return call.result()
 
 
-class AsyncFeed(_Connected):
+class _Feed(_Connected, Generic[Result]):
+    _session_type = FeedSession
+
     def __init__(
         self,
         address: str | None = None,
@@ -187,7 +191,7 @@ class AsyncFeed(_Connected):
         if symbols is None:
             refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
-        self._session = FeedSession(symbols, channels, levels, history)
+        self._session = self._session_type(symbols, channels, levels, history)
         self._connection = feed_connection(self._session, address, reconnect)
 
     @property
@@ -199,8 +203,8 @@ class AsyncFeed(_Connected):
         """How many trades each symbol had made when the feed last subscribed."""
         return self._session.trades_so_far
 
-    async def poll(self, timeout: float | None = 0) -> Event | None:
-        events = self._session.events
+    async def poll(self, timeout: float | None = 0) -> Result | None:
+        events: deque[Any] = self._session.events
         return (
             events.popleft()
             if events or await self._connection.until(events.__len__, timeout)
@@ -210,7 +214,7 @@ class AsyncFeed(_Connected):
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Event:
+    async def __anext__(self) -> Result:
         if self._connection.closed:
             raise StopAsyncIteration
         try:
@@ -224,3 +228,13 @@ class AsyncFeed(_Connected):
         if event is None:
             raise TimeoutError(f"no event came within {self.timeout:g} s")
         return event
+
+
+class AsyncFeed(_Feed[Event]):
+    """`Feed`, as an async iterator."""
+
+
+class AsyncBatchFeed(_Feed[Records]):
+    """`BatchFeed`, as an async iterator."""
+
+    _session_type = BatchSession

@@ -1,9 +1,11 @@
 """The blocking client and feed. Any number of threads may share one."""
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Self, TypeVar, Unpack
+from typing import Any, Generic, Self, TypeVar, Unpack, cast
 
+from exchange.client.batch_session import BatchSession
 from exchange.client.closing import Closing
 from exchange.client.commands import Changes, Instructions
 from exchange.client.connection import Connection, FeedConnection, TradingConnection
@@ -155,12 +157,8 @@ class Client(_Connected):
                 return
 
 
-class Feed(_Connected):
-    """Market data for some symbols, or for all. No trade after its creation is missed silently.
-
-    Iterating raises TimeoutError after `timeout` seconds with no event. It ends when the venue has
-    stopped and not come back within `reconnect` seconds, and raises if it vanished instead.
-    """
+class _Feed(_Connected, Generic[Item]):
+    _session_type = FeedSession
 
     def __init__(
         self,
@@ -176,7 +174,8 @@ class Feed(_Connected):
         if symbols is None:
             refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
-        self._session = FeedSession(symbols, channels, levels, history)
+        self._session = self._session_type(symbols, channels, levels, history)
+        self._queue: deque[Item] = cast(Any, self._session.events)
         self._connection = FeedConnection(self._session, address, reconnect)
 
     @property
@@ -193,20 +192,21 @@ class Feed(_Connected):
         """The most that a depth update has on each side."""
         return self._session.levels
 
-    def poll(self, timeout: float | None = 0) -> Event | None:
+    def poll(self, timeout: float | None = 0) -> Item | None:
         """The next event, or None if there is none within `timeout` seconds."""
-        return self._next_queued() or self._take(self._next_queued, timeout)
+        event = self._next_queued()
+        return self._take(self._next_queued, timeout) if event is None else event
 
-    def _next_queued(self) -> Event | None:
+    def _next_queued(self) -> Item | None:
         try:
-            return self._session.events.popleft()
+            return self._queue.popleft()
         except IndexError:
             return None
 
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Event:
+    def __next__(self) -> Item:
         try:
             event = None if self._connection.closed else self.poll(self.timeout)
         except VenueUnavailable:
@@ -218,3 +218,17 @@ class Feed(_Connected):
         if self._connection.closed:
             raise StopIteration
         raise TimeoutError(f"no event came within {self.timeout:g} s")
+
+
+class Feed(_Feed[Event]):
+    """Market data for some symbols, or for all. No trade after its creation is missed silently.
+
+    Iterating raises TimeoutError after `timeout` seconds with no event. It ends when the venue has
+    stopped and not come back within `reconnect` seconds, and raises if it vanished instead.
+    """
+
+
+class BatchFeed(_Feed[Records]):
+    """A `Feed` that yields arrays of EVENT, each with all that one read brought."""
+
+    _session_type = BatchSession

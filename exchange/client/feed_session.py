@@ -99,7 +99,8 @@ class FeedSession:
         if levels > welcome.depth_levels:
             raise BadInput(f"the feed has {welcome.depth_levels} levels: raise its `depth_levels`")
         if self.epoch not in (0, welcome.epoch):
-            self.events.extend(events.Gap(*lost, 0, None) for lost in self.next_trade.items())
+            for lost in self.next_trade.items():
+                self._report_gap(*lost, 0, None)
             self.next_trade.clear()
         self.epoch, self.shutdown_notice = welcome.epoch, None
         named = self.directory.by_symbol if self._symbols is None else self._symbols
@@ -126,6 +127,9 @@ class FeedSession:
                     self._read_depth(kind, (symbol, sequence, time_ns), instrument)
             else:
                 self._read_other(fields, (symbol, sequence, time_ns), instrument)
+
+    def _report_gap(self, symbol: str, sequence: int, time_ns: int, missed: int | None) -> None:
+        self.events.append(events.Gap(symbol, sequence, time_ns, missed))
 
     def _read_depth(self, kind: int, head: tuple[str, int, int], instrument: Instrument) -> None:
         depth, self._depth_rows = decode_depth(self._depth_rows, instrument), b""
@@ -157,10 +161,10 @@ class FeedSession:
             add(events.Uncross(*head, price, quantity))
         elif kind == EventKind.GAP and not quantity:  # one venue of a market was replaced
             self.next_trade.pop(instrument.symbol, None)
-            add(events.Gap(*head, None))
+            self._report_gap(*head, None)
         elif kind == EventKind.GAP:
             if instrument.symbol in self.next_trade:  # or else it is history, which is "up to"
-                add(events.Gap(*head, quantity))
+                self._report_gap(*head, quantity)
             self.next_trade[instrument.symbol] = sequence + quantity
         elif kind == EventKind.SUBSCRIBED:
             if self._channels & Channel.TRADES:
