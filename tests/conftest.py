@@ -1,7 +1,17 @@
 """The `venue` fixture comes from the package's own pytest plugin."""
 
+import shutil
+
 import psutil
 import pytest
+
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -11,3 +21,16 @@ def no_process_is_left():
         each for each in psutil.Process().children(recursive=True) if each.status() != "zombie"
     ]
     assert not alive
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if not found:
+        pytest.skip("no Chromium or Chrome is on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found, args=QUIET)

@@ -1,4 +1,4 @@
-"""One connection of a load: what it sends next, and the tally of what came back.
+"""One connection of a load: what it sends next, and the counting of what came back.
 
 The work for each message is compiled, so that the load measures the venue and not itself.
 """
@@ -10,25 +10,23 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from exchange.client.calls import Stream
-from exchange.load.flow import Flow
-from exchange.load.result import BUCKETS, STEPS
-from exchange_protocol.codes import ReportFlag, ReportKind
+from exchange.load.flow import CONNECTION_SHIFT, STOP_SHIFT, Flow
+from exchange.load.histogram import BUCKETS, STEPS, bucket_of
+from exchange.load.tally import Counts, Tally
+from exchange_protocol.codes import ID_BITS, ReportFlag, ReportKind
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records
-from ringbuf.jit import Array, compiled, i64, machine_code, u64
+from ringbuf.jit import Array, Record, compiled, i64, inline, machine_code, u64
 from ringbuf.native import copy_record
 
 WINDOW = 32_768  # unanswered messages on one connection
 ANSWERED = -1
-
-TALLY = np.dtype([(name, "i8") for name in ("refused", "trades")], align=True)
 
 
 class Window(NamedTuple):
     cycle: Annotated[Array, COMMAND]
     frames: Annotated[Array, COMMAND]
     due_ns: Annotated[Array, "i8"]  # by message number modulo the window, or ANSWERED
-    histogram: Annotated[Array, "i8"]
-    tally: Annotated[Array, TALLY]
+    stop_prefix: int  # the upper bits of the ids of this connection's stops
 
 
 @compiled
@@ -45,27 +43,95 @@ def write_frames(
         lap, row = (lap, row + 1) if row + 1 < len(window.cycle) else (lap + 1, 0)
 
 
+@inline
+def _bucket(nanoseconds: int) -> int:
+    return min(int(math.log2(max(nanoseconds, 1)) * STEPS), BUCKETS - 1)
+
+
+@inline
+def _takes(report: Record) -> bool:
+    """Of a trade's two fills, the one that is counted."""
+    return bool((report.kind == ReportKind.FILL) & (report.flags & ReportFlag.MAKER == 0))
+
+
+@inline
+def _is_stop_trade(window: Window, report: Record) -> bool:
+    """Another account triggered our stop, and hears nothing of the trade that it made."""
+    is_ours = i64(report.client_order_id) >> STOP_SHIFT == window.stop_prefix
+    return bool(is_ours and _takes(report) and report.flags & ReportFlag.OWN == 0)
+
+
+@compiled
+def count_details(
+    window: Window,
+    counts: Counts,
+    reports: Annotated[Array, REPORT],
+    tag: int,
+    oldest: int,
+    end: int,
+    now_ns: int,
+    trades: Annotated[Array, "i8", 2],
+) -> int:
+    """Count by symbol, and list each trade's key and when its order was due. Returns how many.
+
+    It must see the reports before `count_answers` does, which forgets when they were due.
+    """
+    listed, last_due_ns, bucket = 0, ANSWERED, 0
+    for index in range(len(reports)):
+        report = reports[u64(index)]
+        number, symbol = i64(report.request) - tag, i64(report.symbol)
+        is_counted = symbol < len(counts.by_symbol)
+        if not oldest <= number < end:
+            if is_counted and _is_stop_trade(window, report):
+                counts.by_symbol[symbol].trades += 1
+            continue
+        due_ns = window.due_ns[u64(number & (WINDOW - 1))]
+        if _takes(report):
+            trades[0, listed] = symbol << ID_BITS | report.venue_id & (2**ID_BITS - 1)
+            trades[1, listed] = due_ns
+            listed += 1
+        if is_counted:
+            row = counts.by_symbol[symbol]
+            row.trades += _takes(report)
+            if report.flags & ReportFlag.LAST:
+                if due_ns != last_due_ns:
+                    last_due_ns, bucket = due_ns, _bucket(now_ns - due_ns)
+                counts.symbol_histograms[symbol, bucket] += 1
+                row.acknowledged += 1
+                row.refused += report.kind == ReportKind.REJECTED
+    return listed
+
+
 @compiled
 def count_answers(
-    window: Window, reports: Annotated[Array, REPORT], tag: int, oldest: int, end: int, now_ns: int
+    window: Window,
+    counts: Counts,
+    reports: Annotated[Array, REPORT],
+    tag: int,
+    oldest: int,
+    end: int,
+    now_ns: int,
 ) -> tuple[int, int]:
     """Returns how many messages these reports finish, and the oldest that then still waits."""
-    tally, answered, last_due_ns, bucket = window.tally[0], 0, ANSWERED, 0
+    trades, answered, last_due_ns, bucket = 0, 0, ANSWERED, 0
     for index in range(len(reports)):
         report = reports[u64(index)]
         number = i64(report.request) - tag
         if not oldest <= number < end:  # another account's trade, or another connection's
+            trades += _is_stop_trade(window, report)
             continue
-        tally.trades += (report.kind == ReportKind.FILL) & (report.flags & ReportFlag.MAKER == 0)
+        trades += _takes(report)
         if report.flags & ReportFlag.LAST:
             slot = u64(number & (WINDOW - 1))
             if window.due_ns[slot] != last_due_ns:
                 last_due_ns = window.due_ns[slot]
-                bucket = min(int(math.log2(max(now_ns - last_due_ns, 1)) * STEPS), BUCKETS - 1)
-            window.histogram[u64(bucket)] += 1
+                bucket = _bucket(now_ns - last_due_ns)
+            counts.histogram[u64(bucket)] += 1
             window.due_ns[slot] = ANSWERED
-            tally.refused += report.kind == ReportKind.REJECTED
+            if report.kind == ReportKind.REJECTED:
+                counts.refusals[report.reason] += 1
             answered += 1
+    counts.trades[0] += trades
     while oldest < end and window.due_ns[u64(oldest & (WINDOW - 1))] == ANSWERED:
         oldest += 1
     return answered, oldest
@@ -74,7 +140,9 @@ def count_answers(
 class Sender(Stream[None]):
     """At a set rate, message `n` is due `n` intervals after `start_ns`."""
 
-    def __init__(self, tag: int, flow: Flow, messages: int, interval_ns: float) -> None:
+    def __init__(
+        self, tag: int, flow: Flow, messages: int, interval_ns: float, tally: Tally
+    ) -> None:
         super().__init__(tag, b"", messages)
         self.start_ns = 0.0
         self.answered = 0
@@ -82,16 +150,18 @@ class Sender(Stream[None]):
             flow.cycle,
             np.empty(WINDOW, COMMAND),
             np.zeros(WINDOW, np.int64),
-            np.zeros(BUCKETS, np.int64),
-            np.zeros(1, TALLY),
+            flow.connection << CONNECTION_SHIFT - STOP_SHIFT | 1,
         )
         self.messages = messages
         self._names = window, flow.adds, tag
         self._interval_ns = interval_ns
         self._next = self._oldest = 0  # all before the oldest are answered
+        self._tally = tally
+        self._held_at_ns = 0.0  # when the window was last full
         self._bytes = window.frames.view(np.uint8).data
         self._write = machine_code(write_frames)
         self._count = machine_code(count_answers)
+        self._count_details = machine_code(count_details)
 
     @property
     def is_waiting(self) -> bool:
@@ -107,12 +177,24 @@ class Sender(Stream[None]):
         can_send = self._next < min(self.messages, self._oldest + WINDOW) and self._interval_ns
         return self.start_ns + self._next * self._interval_ns if can_send else math.inf
 
+    def _end_of_due(self, now_ns: float, room: int) -> int:
+        """The end of what is to go now. If that is late, it notes whose doing that is."""
+        first = self._next
+        end = min(room, int((now_ns - self.start_ns) // self._interval_ns) + 1)
+        if end > first:
+            middle_ns = self.start_ns + (first + end - 1) / 2 * self._interval_ns
+            if middle_ns < self._held_at_ns:
+                self._tally.held += end - first
+                middle_ns = self._held_at_ns
+            self._tally.lateness[bucket_of(now_ns - middle_ns)] += end - first
+        return end
+
     def next_frames(self) -> bytes | memoryview:
         due_ns, first = float(time.monotonic_ns()), self._next
         end = min(self.messages, self._oldest + WINDOW, first + WINDOW // 4)
         if self._interval_ns:
-            end = min(end, int((due_ns - self.start_ns) // self._interval_ns) + 1)
-            due_ns = self.next_due_ns()
+            end = self._end_of_due(due_ns, end)
+            due_ns = self.start_ns + first * self._interval_ns
         elif end < min(self.messages, first + WINDOW // 4):
             return b""  # flat out, large writes cost less
         if end <= first:
@@ -130,7 +212,14 @@ class Sender(Stream[None]):
         return b"".join(frames)
 
     def absorb(self, reports: Records) -> None:
-        span = self.tag, self._oldest, self._next
-        answered, self._oldest = self._count(self.window, reports, *span, time.monotonic_ns())
+        tally, now_ns = self._tally, time.monotonic_ns()
+        if self._next == self._oldest + WINDOW:
+            self._held_at_ns = now_ns
+        arguments = self.window, tally.counts, reports, self.tag, self._oldest, self._next, now_ns
+        if tally.wants_details:
+            trades = np.empty((2, len(reports)), np.int64)
+            if (listed := self._count_details(*arguments, trades)) and tally.trade_times:
+                tally.trade_times.add(*trades[:, :listed])
+        answered, self._oldest = self._count(*arguments)
         self.answered += answered
         self.parts -= answered

@@ -7,6 +7,7 @@ import pytest
 
 from exchange import Flag, Kind, Venue
 from exchange.client.serialize import to_json
+from exchange.load import histogram as buckets
 from exchange.load import result as results
 from exchange.load.flow import Flow, Mix, Target
 from exchange.load.run import Plan, run_load
@@ -88,14 +89,14 @@ def test_merged_percentiles_are_those_of_all_the_messages(tmp_path):
     random = np.random.default_rng(0)
     runs = [random.lognormal(10, 0.5, 90_000), random.lognormal(14, 0.5, 10_000)]
     for index, latencies in enumerate(runs):
-        histogram = np.bincount((np.log2(latencies) * results.STEPS).astype(int))
+        histogram = np.bincount((np.log2(latencies) * buckets.STEPS).astype(int))
         totals = {
             "messages": len(latencies),
             "acknowledged": len(latencies),
             "refused": 0,
             "trades": 1,
         }
-        summary = results.summarize(totals, 100.0 + index, 1.0, results.latency_counts(histogram))
+        summary = results.summarize(totals, 100.0 + index, 1.0, buckets.latency_counts(histogram))
         (tmp_path / f"{index}.json").write_text(to_json(summary).decode(), "utf-16")
     merged = json.loads(run("load", "--merge", *tmp_path.iterdir(), "--json").stdout)
     truth = np.percentile(np.concatenate(runs), [50, 99]) / 1000
