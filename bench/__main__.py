@@ -6,6 +6,7 @@ import importlib
 from bench.measure import effort_from
 
 NAMES = (
+    "headline",
     "engine",
     "operations",
     "single",
@@ -23,5 +24,7 @@ parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
 effort, arguments = effort_from(parser)
 for name in set(arguments.names) - set(NAMES):
     parser.error(f"there is no benchmark {name!r}")
+if effort.against and "headline" not in (arguments.names or NAMES):
+    parser.error("--against is for the benchmark `headline`: name that too")
 for name in arguments.names or NAMES:
     importlib.import_module(f"bench.{name}").report(effort)

@@ -32,13 +32,10 @@ def digest(commands: Records, reports: Records) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.conformance", description=__doc__)
-    parser.add_argument("file", type=Path, help="a workload, as .npz")
+    parser.add_argument("file", type=Path, help="a workload, as .bin or .npz")
     parser.add_argument("--through-venue", action="store_true", help="over TCP, to a real venue")
     arguments = parser.parse_args()
-    try:
-        commands = read_workload(arguments.file).commands
-    except (OSError, ValueError, KeyError) as error:
-        parser.exit(1, f"{arguments.file} is not a workload: {error}\n")
+    commands = read_workload(arguments.file).commands
     if arguments.through_venue:
         with Venue(["BENCH"]) as venue, venue.client() as client:
             reports = client.process(commands)

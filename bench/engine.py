@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bench import workloads
-from bench.baseline import Baseline
 from bench.measure import Effort, alternate, ratio, run_alone, seconds, spread, table
 from bench.workloads import Workload
+from bench.yardsticks import Baseline
 from exchange import REPORT, OrderBook
 from exchange_protocol.records import Records
 

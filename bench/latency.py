@@ -4,21 +4,17 @@ import contextlib
 import itertools
 import os
 import socket
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from bench.measure import Effort, number, ratio, run_alone, spread, table
 from bench.processes import elsewhere, symbols
+from bench.trips import client_trips, connect, frame_trips, raw_trips
 from bench.venue import checked_load, subscriber
 from exchange import Venue
-from exchange.client import commands
 from exchange.load.result import LoadResult
 from exchange.load.run import Plan
-from exchange_protocol.frames import Login
-from exchange_protocol.names import split_address
 from exchange_protocol.records import FRAME
 
 RATES = 10_000, 30_000, 100_000, 300_000, 1_000_000, 2_000_000, 3_000_000, 4_000_000
@@ -34,59 +30,20 @@ def _echo(listener: socket.socket) -> None:
             connection.send(connection.recv(FRAME))
 
 
-def _connect(address: tuple[str, int]) -> socket.socket:
-    connection = socket.create_connection(address)
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return connection
-
-
-def _percentiles_us(trip: Callable[[], object], count: int) -> list[float]:
-    """The median and the 99th percentile."""
-    moments = []
-    for _ in range(count + count // 10):
-        trip()
-        moments.append(time.perf_counter_ns())
-    return list(np.percentile(np.diff(moments)[-count:], [50, 99]) / 1000)
-
-
 def _echo_trips(count: int) -> list[float]:
-    frame = bytes(FRAME)
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         elsewhere(_echo, listener),
-        _connect(listener.getsockname()) as connection,
+        connect(listener.getsockname()) as connection,
     ):
-        return _percentiles_us(lambda: (connection.send(frame), connection.recv(FRAME)), count)
-
-
-def _raw_trips(venue: Venue, count: int) -> list[float]:
-    """The same blocking client as the echo's, with a new resting order each time."""
-    with venue.client("raw") as client, _connect(split_address(venue.address)) as connection:
-        instrument = client.instruments["S0"]
-        frames = iter(
-            [commands.new_order(instrument, "buy", 1, 1, {}, n, n) for n in range(2 * count)]
-        )
-        client.close()
-        connection.sendall(Login(account=b"raw").encode() + bytes(FRAME))
-        connection.recv(FRAME * (1 + len(venue.symbols)), socket.MSG_WAITALL)
-        return _percentiles_us(
-            lambda: (connection.send(next(frames)), connection.recv(FRAME)), count
-        )
-
-
-def _client_trips(venue: Venue, count: int) -> list[float]:
-    with venue.client() as client:
-        return _percentiles_us(lambda: client.submit("S0", "buy", 1, "1.00"), count)
+        return frame_trips(connection, count)
 
 
 def _round_trips(effort: Effort) -> None:
     count, rounds = effort.size(20_000), []
     with Venue(symbols(2)) as venue:
         for _ in range(effort.rounds):
-            venue.reset()
-            rounds.append(
-                [_echo_trips(count), _raw_trips(venue, count), _client_trips(venue, count)]
-            )
+            rounds.append([_echo_trips(count), raw_trips(venue, count), client_trips(venue, count)])
     by_way = np.array(rounds).transpose(1, 2, 0).tolist()
     rows = (
         [
@@ -126,9 +83,9 @@ def _plot(results: list[LoadResult]) -> None:
 
 
 def _under_load(effort: Effort) -> None:
-    with Venue(symbols(8)) as venue, subscriber(venue):
+    with Venue(symbols(8)) as venue, subscriber(venue.address):
         runs = [
-            [checked_load(venue, Plan(effort.size(rate), rate=rate)) for rate in RATES]
+            [checked_load(venue.address, Plan(effort.size(rate), rate=rate)) for rate in RATES]
             for _ in range(effort.rounds)
         ]
     results = [

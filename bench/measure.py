@@ -1,6 +1,7 @@
 """How every figure is taken and shown: contenders take turns, and the median speaks."""
 
 import argparse
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,6 +15,7 @@ class Effort(NamedTuple):
 
     rounds: int = 7
     scale: float = 1.0
+    against: str | None = None
 
     def size(self, full: int) -> int:
         return max(2, int(full * self.scale))
@@ -41,8 +43,9 @@ def spread(samples: Sequence[float]) -> str:
 
 
 def ratio(ours: Sequence[float], yardstick: Sequence[float]) -> str:
-    """Taken within each round."""
-    return spread([one / other for one, other in zip(ours, yardstick, strict=True)])
+    """Taken within each round. A tiny run may be too short for the clock of processor time."""
+    pairs = zip(ours, yardstick, strict=True)
+    return spread([one / other if other else math.nan for one, other in pairs])
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -54,8 +57,9 @@ def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> No
 def effort_from(parser: argparse.ArgumentParser) -> tuple[Effort, argparse.Namespace]:
     parser.add_argument("--rounds", type=int, default=Effort().rounds)
     parser.add_argument("--scale", type=float, default=1.0, help="of every size")
+    parser.add_argument("--against", metavar="COMMIT", help="or a folder: measure its headline too")
     arguments = parser.parse_args()
-    return Effort(arguments.rounds, arguments.scale), arguments
+    return Effort(arguments.rounds, arguments.scale, arguments.against), arguments
 
 
 def run_alone(report: Callable[[Effort], None]) -> None:

@@ -64,7 +64,7 @@ def _disk_mb(folder: str) -> float:
 def _endless_load(step: int) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as folder, Venue(symbols(8), data_dir=folder) as venue:
         for done in range(1, 6):
-            checked_load(venue, Plan(step))
+            checked_load(venue.address, Plan(step))
             yield [f"{done * step:,}", number(memory_mb(venue)), number(_disk_mb(folder))]
 
 

@@ -13,16 +13,22 @@ from exchange import OrderBook
 Orders = list[tuple[str, int, int]]  # side, quantity, ticks
 
 
-def _ours(orders: Orders) -> Callable[[], object]:
+def limit_orders(effort: Effort) -> Orders:
+    commands = workloads.mix("", effort.size(200_000)).commands
+    rows: Any = commands[["side", "quantity", "price"]].tolist()
+    return [(("buy", "sell")[side], quantity, ticks) for side, quantity, ticks in rows]
+
+
+def ours(orders: Orders) -> Callable[[], object]:
     submit = OrderBook().submit
     priced = [(side, quantity, f"{ticks / 100:.2f}") for side, quantity, ticks in orders]
     return lambda: [submit(side, quantity, price) and None for side, quantity, price in priced]
 
 
-def _nanobook(orders: Orders) -> Callable[[], object]:
-    import nanobook
+def nanobook(orders: Orders) -> Callable[[], object]:
+    from nanobook import Exchange
 
-    submit = nanobook.Exchange().submit_limit
+    submit = Exchange().submit_limit
     return lambda: [submit(side, ticks, quantity) and None for side, quantity, ticks in orders]
 
 
@@ -46,14 +52,11 @@ def _matching_alone(orders: Orders) -> Callable[[], object]:
 
 def report(effort: Effort) -> None:
     """`OrderBook.submit` beside nanobook and liquibook."""
-    rows: Any = (
-        workloads.mix("", effort.size(200_000)).commands[["side", "quantity", "price"]].tolist()
-    )
-    orders = [(("buy", "sell")[side], quantity, ticks) for side, quantity, ticks in rows]
-    others = {"nanobook": _nanobook, "liquibook": _liquibook}
+    orders = limit_orders(effort)
+    others = {"nanobook": nanobook, "liquibook": _liquibook}
     others = {name: each for name, each in others.items() if importlib.util.find_spec(name)}
     contenders = {
-        "`OrderBook.submit`": _ours,
+        "`OrderBook.submit`": ours,
         **others,
         "only the call into our matcher": _matching_alone,
     }

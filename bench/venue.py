@@ -24,7 +24,7 @@ from bench.measure import (
     table,
 )
 from bench.processes import FORK, cpu_seconds, elsewhere, family, symbols
-from exchange import Feed, Venue
+from exchange import BatchFeed, Feed, Venue
 from exchange.load.result import LoadResult
 from exchange.load.run import Plan, run_load
 from exchange_protocol.codes import EventKind
@@ -33,25 +33,28 @@ from exchange_protocol.records import FRAME
 SUBSCRIBERS = 100
 
 
-def checked_load(venue: Venue, plan: Plan) -> LoadResult:
-    result, failure = run_load(venue.address, plan)
+def checked_load(address: str, plan: Plan) -> LoadResult:
+    result, failure = run_load(address, plan)
     if failure:
         raise failure
     return result
 
 
-def _subscribe(address: str, ready: Any) -> None:
-    with Feed(address) as feed:
+def _subscribe(address: str, kind: type[Feed | BatchFeed], ready: Any) -> None:
+    with kind(address) as feed:
         ready.set()
-        for event in feed:
-            if event.type == "gap":
-                raise SystemExit("the subscriber fell behind")
+        if isinstance(feed, Feed):
+            gaps: Iterator[object] = (event for event in feed if event.type == "gap")
+        else:
+            gaps = (events for events in feed if events["kind"][0] == EventKind.GAP)
+        for _ in gaps:
+            raise SystemExit("the subscriber fell behind")
 
 
 @contextlib.contextmanager
-def subscriber(venue: Venue) -> Iterator[psutil.Process]:
-    """A `Feed` in another process that decodes every trade and depth update."""
-    with elsewhere(_subscribe, venue.address, ready := FORK.Event()) as process:
+def subscriber(address: str, kind: type[Feed | BatchFeed] = Feed) -> Iterator[psutil.Process]:
+    """A feed in another process that reads every trade and depth update."""
+    with elsewhere(_subscribe, address, kind, ready := FORK.Event()) as process:
         ready.wait()
         yield process
         if process.status() == psutil.STATUS_ZOMBIE:
@@ -61,7 +64,7 @@ def subscriber(venue: Venue) -> Iterator[psutil.Process]:
 def _throughput(effort: Effort) -> None:
     plan, costs = Plan(effort.size(10_000_000)), defaultdict[str, Samples](list)
     yardstick = baseline_rate(effort)
-    with Venue(symbols(8)) as venue, subscriber(venue) as listener:
+    with Venue(symbols(8)) as venue, subscriber(venue.address) as listener:
         stages = {"load generator": [psutil.Process()], "subscriber": [listener]}
         for process in family(venue):
             name = process.name().split("-")[0] if process.pid != venue.pid else "supervisor"
@@ -69,7 +72,7 @@ def _throughput(effort: Effort) -> None:
 
         def venue_rate() -> float:
             before = {name: sum(map(cpu_seconds, each)) for name, each in stages.items()}
-            result = checked_load(venue, plan)
+            result = checked_load(venue.address, plan)
             for name, each in stages.items():
                 costs[name].append(
                     (sum(map(cpu_seconds, each)) - before[name]) * 1e9 / plan.messages
@@ -117,7 +120,7 @@ def _fan_out(effort: Effort) -> None:
         elsewhere(_count_trades, venue.address, theirs),
     ):
         ours.recv()
-        result = checked_load(venue, Plan(effort.size(2_000_000), rate=100_000))
+        result = checked_load(venue.address, Plan(effort.size(2_000_000), rate=100_000))
         ours.send(None)
         complete = int((np.array(ours.recv()) == result.trades).sum())
     row = [

@@ -79,12 +79,13 @@ def kill_everything(venue):
     venue.close()
 
 
-def outside_data(name):
+def outside_data(name, *other_forms):
     """A file of public data that is too large to ship, from EXCHANGE_DATA or ../shared/data."""
-    path = Path(os.environ.get("EXCHANGE_DATA") or ROOT.parent / "shared" / "data") / name
-    if not path.exists():
+    folder = Path(os.environ.get("EXCHANGE_DATA") or ROOT.parent / "shared" / "data")
+    found = [folder / each for each in (name, *other_forms) if (folder / each).exists()]
+    if not found:
         pytest.skip(f"{name} is not there: see docs/testing.md")
-    return path
+    return found[0]
 
 
 @contextlib.contextmanager
