@@ -113,7 +113,7 @@ def count_answers(
     now_ns: int,
 ) -> tuple[int, int]:
     """Returns how many messages these reports finish, and the oldest that then still waits."""
-    trades, answered, last_due_ns, bucket = 0, 0, ANSWERED, 0
+    trades, answered, counted, last_due_ns, bucket = 0, 0, 0, ANSWERED, 0
     for index in range(len(reports)):
         report = reports[u64(index)]
         number = i64(report.request) - tag
@@ -123,14 +123,14 @@ def count_answers(
         trades += _takes(report)
         if report.flags & ReportFlag.LAST:
             slot = u64(number & (WINDOW - 1))
-            if window.due_ns[slot] != last_due_ns:
-                last_due_ns = window.due_ns[slot]
+            if window.due_ns[slot] != last_due_ns:  # flat out, a whole write shares one time
+                counts.histogram[u64(bucket)] += answered - counted
+                counted, last_due_ns = answered, window.due_ns[slot]
                 bucket = _bucket(now_ns - last_due_ns)
-            counts.histogram[u64(bucket)] += 1
             window.due_ns[slot] = ANSWERED
-            if report.kind == ReportKind.REJECTED:
-                counts.refusals[report.reason] += 1
+            counts.refusals[report.reason] += report.kind == ReportKind.REJECTED
             answered += 1
+    counts.histogram[u64(bucket)] += answered - counted
     counts.trades[0] += trades
     while oldest < end and window.due_ns[u64(oldest & (WINDOW - 1))] == ANSWERED:
         oldest += 1
@@ -182,11 +182,11 @@ class Sender(Stream[None]):
         first = self._next
         end = min(room, int((now_ns - self.start_ns) // self._interval_ns) + 1)
         if end > first:
-            middle_ns = self.start_ns + (first + end - 1) / 2 * self._interval_ns
-            if middle_ns < self._held_at_ns:
+            due_ns = self.start_ns + first * self._interval_ns
+            if due_ns < self._held_at_ns:
                 self._tally.held += end - first
-                middle_ns = self._held_at_ns
-            self._tally.lateness[bucket_of(now_ns - middle_ns)] += end - first
+                due_ns = self._held_at_ns
+            self._tally.lateness[bucket_of(now_ns - due_ns)] += end - first
         return end
 
     def next_frames(self) -> bytes | memoryview:

@@ -42,7 +42,7 @@ class Tally:
         )
         self.trade_times = trade_times
         self.wants_details = bool(symbols or trade_times)
-        self.lateness = [0] * BUCKETS  # of messages that nothing but the generator held back
+        self.lateness = [0] * BUCKETS  # messages, by how far behind it was when it sent them
         self.held = 0  # messages that were due while their connection's window was full
         self.waited_s = 0.0
         self.next_sample_s = self._interval_s = FIRST_INTERVAL_S
@@ -90,8 +90,9 @@ class Tally:
             return f"it waited for the venue only {share:.0%} of the time" if is_limit else None
         (late_us,) = percentiles(latency_counts(np.array(self.lateness)), 0.99)
         (p99_us,) = percentiles(latency_counts(self.counts.histogram), 0.99)
-        is_limit = late_us >= max(LATE_US, p99_us / 2)
-        return f"it sent 1% of the messages {late_us:,.0f} µs late or more" if is_limit else None
+        # One that is late to send is as late to read, so its share is more than this shows.
+        is_limit = late_us >= max(LATE_US, p99_us / 3)
+        return f"it fell {late_us:,.0f} µs behind in sending" if is_limit else None
 
     def details(self, directory: Directory) -> dict[str, Any]:
         """Fields of a `LoadResult`."""

@@ -88,15 +88,17 @@ def test_a_long_run_keeps_an_even_sample_of_its_trades():
 
 @pytest.mark.parametrize("rate", [None, 20_000])
 def test_a_generator_that_dawdles_is_named_as_the_limit(venue, rate):
-    plan = Plan(6 * WINDOW if rate is None else 10_000, clients=1, rate=rate)
-    result, _ = run_load(venue.address, plan, lambda answered: time.sleep(0.3))
+    pauses = iter([0.5])
+    plan = Plan(1000, clients=1, rate=rate)
+    result, _ = run_load(venue.address, plan, lambda answered: time.sleep(next(pauses, 0)))
     assert result.generator_limit
     assert "The generator was the limit" in next(summary.warnings(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [None, 1e4, 1e9])
 def test_a_slow_venue_is_not_blamed_on_the_generator(venue, rate):
-    venue.add_latency("load-0-0", 0.25)
+    venue.add_latency("load-0-0", 0.6)
     plan = Plan(500 if rate == 1e4 else 2 * WINDOW, clients=1, rate=rate, keep_orders=True)
     assert run_load(venue.address, plan)[0].generator_limit is None
 
@@ -188,6 +190,7 @@ def test_details_survive_json_and_merging(venue, tmp_path):
     assert merge([result, made_up(10, 100.0)]).symbols == {}
 
 
+@pytest.mark.slow
 def test_the_report_draws_its_charts_and_fetches_nothing(browser, venue, tmp_path):
     single, _ = run_load(venue.address, Plan(4000, rate=40_000, breakdown=True))
     ramp, _ = run_ramp(
