@@ -12,7 +12,7 @@ FIRST_RATE = 10_000
 HIGHEST_RATE = 1e12
 BISECTIONS = 3  # which leave the answer within a tenth
 TRIES = 2  # one pause of the machine should not end the climb
-KEPT_UP = 0.9  # of the offered rate
+KEPT_UP = 0.95  # of the offered rate
 
 Outcome = tuple[LoadResult, ExchangeError | None]
 

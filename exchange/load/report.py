@@ -31,14 +31,18 @@ circle { fill: var(--ink) }
 LATENCY = Axis("latency", duration, is_log=True)
 RATE = "messages a second"
 FEWEST_DUE = 50  # in a stretch of the throughput, or a slow run's would swing with each message
+MOST_STRETCHES = 120
+OFF_THE_CHART = 10  # times the rate that was answered, which it would flatten
 
 Drawing = tuple[str, Axis, Axis, list[Series]]  # a note, the two axes and what is drawn
 
 
-def _rates(result: LoadResult, offset: float) -> Iterator[tuple[float, float]]:
-    """A flat stretch from each sample to the next."""
-    shortest_s, began, before = FEWEST_DUE / (result.messages_per_second or 1), 0.0, 0
-    for ended, answered in (*result.timeline, (result.seconds, result.acknowledged)):
+def _rates(result: LoadResult, offset: float, shortest_s: float) -> Iterator[tuple[float, float]]:
+    """A flat stretch from each sample to the next. A sliver at the end would be a spike."""
+    shortest_s = max(shortest_s, FEWEST_DUE / (result.messages_per_second or 1))
+    samples = [each for each in result.timeline if each[0] <= result.seconds - shortest_s]
+    began, before = 0.0, 0
+    for ended, answered in (*samples, (result.seconds, result.acknowledged)):
         if ended > began and (ended - began >= shortest_s or ended == result.seconds):
             rate = (answered - before) / (ended - began)
             yield from ((offset + began, rate), (offset + ended, rate))
@@ -50,10 +54,9 @@ def _throughput(result: LoadResult) -> Drawing:
     starts = list(itertools.accumulate((each.seconds for each in runs), initial=0.0))
     answered, offered = list[tuple[float, float]](), list[tuple[float, float]]()
     for start, run in zip(starts, runs, strict=False):
-        answered += _rates(run, start)
-        if run.offered_rate:
-            sending = min(run.seconds, run.messages / run.offered_rate)
-            offered += (start, run.offered_rate), (start + sending, run.offered_rate)
+        answered += _rates(run, start, starts[-1] / MOST_STRETCHES)
+        if run.offered_rate and run.offered_rate < OFF_THE_CHART * run.messages_per_second:
+            offered += (start, run.offered_rate), (start + run.seconds, run.offered_rate)
     note = "The steps of the ramp, end to end." if result.ramp else "Answers, as they came back."
     series = [Series("answered", answered), Series("offered", offered)]
     return note, Axis("seconds"), Axis(RATE), series

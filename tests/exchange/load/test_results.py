@@ -88,7 +88,7 @@ def test_a_long_run_keeps_an_even_sample_of_its_trades():
 
 @pytest.mark.parametrize("rate", [None, 20_000])
 def test_a_generator_that_dawdles_is_named_as_the_limit(venue, rate):
-    pauses = iter([0.5])
+    pauses = iter([1.0])
     plan = Plan(1000, clients=1, rate=rate)
     result, _ = run_load(venue.address, plan, lambda answered: time.sleep(next(pauses, 0)))
     assert result.generator_limit
@@ -117,7 +117,7 @@ def test_a_timeline_stays_short_and_spans_the_run():
     [
         lambda rate, n: made_up(rate, 100.0 if rate <= 300_000 else 9000.0),
         lambda rate, n: made_up(rate, 100.0 if rate <= 300_000 and n != 1 else 9000.0),
-        lambda rate, n: made_up(rate, 100.0, seconds=max(1, rate / 270_000)),
+        lambda rate, n: made_up(rate, 100.0, seconds=max(1, rate / 285_000)),
     ],
     ids=["latency breaks", "one pause", "falls behind"],
 )
@@ -214,6 +214,12 @@ def test_the_report_draws_its_charts_and_fetches_nothing(browser, venue, tmp_pat
                     < frame["x"] + frame["width"]
                 )
                 assert frame["y"] < drawn["y"] < frame["y"] + frame["height"]
+
+
+def test_a_last_sliver_of_time_is_no_spike_in_the_throughput():
+    steady = made_up(1000, 100.0, timeline=[(0.5, 500), (0.99999, 900)])
+    assert ">1k<" in page(steady)
+    assert "M<" not in page(steady)
 
 
 def test_a_report_of_nothing_answered_says_so():
