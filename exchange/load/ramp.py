@@ -17,10 +17,12 @@ KEPT_UP = 0.95  # of the offered rate
 Outcome = tuple[LoadResult, ExchangeError | None]
 
 
-def _held(result: LoadResult, rate: float, max_p99_us: float) -> bool:
+def _judge(result: LoadResult, rate: float, max_p99_us: float) -> Step:
     """A short step can end before a growing queue shows in a generous p99, so both are checked."""
     seconds = result.seconds - result.histogram_us[0][0] / 1e6  # less the quickest round trip
-    return result.p99_us <= max_p99_us and result.acknowledged >= KEPT_UP * rate * seconds
+    if result.p99_us <= max_p99_us and result.acknowledged >= KEPT_UP * rate * seconds:
+        return Step(rate, "held", result)
+    return Step(rate, "generator" if result.generator_limit else "broke", result)
 
 
 def run_ramp(run_step: Callable[[float, int], Outcome], rate: float, max_p99_us: float) -> Outcome:
@@ -40,12 +42,14 @@ def run_ramp(run_step: Callable[[float, int], Outcome], rate: float, max_p99_us:
                     raise
                 failure = error
                 break
-            steps.append(Step(rate, not failure and _held(result, rate, max_p99_us), result))
-            if failure or steps[-1].held:
+            steps.append(
+                Step(rate, "cut short", result) if failure else _judge(result, rate, max_p99_us)
+            )
+            if failure or steps[-1].outcome == "held":
                 break
         if failure:
             break
-        best, broke = (steps[-1], broke) if steps[-1].held else (best, rate)
+        best, broke = (steps[-1], broke) if steps[-1].outcome == "held" else (best, rate)
         if best is None:
             break
         bisections += broke < math.inf

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
@@ -70,7 +70,7 @@ class LoadResult(Latency, frozen=True, kw_only=True):
 
 class Step(msgspec.Struct, frozen=True):
     rate: float
-    held: bool
+    outcome: Literal["held", "broke", "generator", "cut short"]
     result: LoadResult
 
 

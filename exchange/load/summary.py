@@ -74,9 +74,8 @@ def _ramp_table(ramp: Ramp) -> Table:
     for step in ramp.steps:
         result = step.result
         to_feed = [f"{result.feed.p99_us:,.0f}" if result.feed else "-"]
-        verdict = "held" if step.held else "generator" if result.generator_limit else "broke"
         cells = _cells(result, result.messages_per_second) + to_feed
-        rows.append((rate_text(step.rate), *cells, verdict))
+        rows.append((rate_text(step.rate), *cells, step.outcome))
     heads: tuple[str, ...] = "offered", "achieved", *LATENCY_HEADS, "feed p99 µs", "outcome"
     if not any(step.result.feed for step in ramp.steps):
         heads, *rows = ((*row[:-2], row[-1]) for row in (heads, *rows))

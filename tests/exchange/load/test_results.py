@@ -15,7 +15,7 @@ from exchange.load.flow import Mix
 from exchange.load.ramp import run_ramp
 from exchange.load.report import page
 from exchange.load.result import merge, read_result, summarize
-from exchange.load.run import Plan, run_load
+from exchange.load.run import Interrupted, Plan, run_load
 from exchange.load.sender import WINDOW
 from exchange.load.subscribers import TradeTimes
 from exchange.load.tally import Tally
@@ -140,6 +140,17 @@ def test_a_ramp_keeps_its_steps_when_the_venue_goes_and_says_if_the_generator_br
         "late",
     )
     assert [row[-1] for row in next(summary.tables(result)).rows] == ["held", *["generator"] * 2]
+
+
+def test_a_step_that_is_cut_short_neither_held_nor_broke():
+    def step(rate, n):
+        return made_up(rate, 100.0), Interrupted("by Ctrl-C") if n else None
+
+    ramp = run_ramp(step, 1000, 1000)[0].ramp
+    assert (ramp.highest_rate, [each.outcome for each in ramp.steps]) == (
+        1000,
+        ["held", "cut short"],
+    )
 
 
 def test_a_ramp_at_a_venue_that_is_too_slow_from_the_start(venue):
