@@ -1,7 +1,7 @@
 """Every public name but `OrderBook`, which alone needs Numba."""
 
-from exchange.client.asynchronous import AsyncClient, AsyncFeed
-from exchange.client.blocking import Client, Feed
+from exchange.client.asynchronous import AsyncBatchFeed, AsyncClient, AsyncFeed
+from exchange.client.blocking import BatchFeed, Client, Feed
 from exchange.client.book_builder import BookBuilder
 from exchange.client.events import (
     BestBidOffer,
@@ -28,6 +28,7 @@ from exchange.client.results import (
 )
 from exchange.venue.embedded import Venue
 from exchange_protocol.codes import (
+    EventKind,
     Flag,
     Kind,
     Phase,
@@ -47,53 +48,15 @@ from exchange_protocol.errors import (
     VenueUnavailable,
 )
 from exchange_protocol.prices import Instrument
-from exchange_protocol.records import COMMAND, REPORT
+from exchange_protocol.records import COMMAND, DEPTH_ROW, EVENT, REPORT
 from exchange_protocol.status import VenueStatus
 
 __all__ = [
-    "COMMAND",
-    "REPORT",
-    "AccountFill",
-    "AsyncClient",
-    "AsyncFeed",
-    "BadInput",
-    "Balance",
-    "BestBidOffer",
-    "BookBuilder",
-    "Client",
-    "Depth",
-    "DepthUpdate",
-    "Event",
-    "ExchangeError",
-    "Feed",
-    "Fill",
-    "Flag",
-    "Gap",
-    "HistoryGap",
-    "Instrument",
-    "Kind",
-    "Level",
-    "Order",
-    "OrderEvent",
-    "OutcomeUnknown",
-    "Page",
-    "Phase",
-    "Position",
-    "Reason",
-    "Rejected",
-    "Report",
-    "ReportFlag",
-    "ReportKind",
-    "RestingOrder",
-    "SelfTrade",
-    "Side",
-    "Snapshot",
-    "Status",
-    "StorageError",
-    "TimeInForce",
-    "Trade",
-    "Uncross",
-    "Venue",
-    "VenueStatus",
-    "VenueUnavailable",
+    "COMMAND", "DEPTH_ROW", "EVENT", "REPORT", "AccountFill", "AsyncBatchFeed", "AsyncClient",
+    "AsyncFeed", "BadInput", "Balance", "BatchFeed", "BestBidOffer", "BookBuilder", "Client",
+    "Depth", "DepthUpdate", "Event", "EventKind", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
+    "HistoryGap", "Instrument", "Kind", "Level", "Order", "OrderEvent", "OutcomeUnknown", "Page",
+    "Phase", "Position", "Reason", "Rejected", "Report", "ReportFlag", "ReportKind", "RestingOrder",
+    "SelfTrade", "Side", "Snapshot", "Status", "StorageError", "TimeInForce", "Trade", "Uncross",
+    "Venue", "VenueStatus", "VenueUnavailable",
 ]  # fmt: skip
