@@ -2,7 +2,6 @@
 
 import codecs
 import io
-import re
 from collections.abc import Iterator
 from typing import IO, cast
 
@@ -12,7 +11,7 @@ from exchange_protocol.errors import BadInput
 LONGEST_LINE = 16_384  # characters
 BLOCK = 1 << 16  # bytes
 
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_CONTROLS = [chr(code) for code in range(0x20) if chr(code) not in "\t\n\v\f\r\x1a"]
 _INVISIBLE = "\ufeff\u200b\x1a"  # marks left by joining files or pasting, and DOS's end of file
 _NOT_TEXT = "this is not text: save it as CSV or plain text, or unpack it"
 
@@ -24,6 +23,10 @@ def bad_line(name: str, line: int, cause: str) -> BadInput:
 def quoted(text: str) -> str:
     """A user's text, short and printable enough for a message."""
     return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def _is_binary(text: str) -> bool:
+    return any(each in text for each in _CONTROLS)  # on a block, far quicker than a pattern
 
 
 def _decoded(raw: IO[bytes]) -> Iterator[str]:
@@ -44,9 +47,9 @@ def read_lines(raw: IO[bytes], name: str) -> Iterator[list[str]]:
             for mark in _INVISIBLE:
                 text = text.replace(mark, "")
             lines = (rest + text).split("\n")
-            if _BINARY.search(text) or max(map(len, lines)) > LONGEST_LINE:
+            if _is_binary(text) or max(map(len, lines)) > LONGEST_LINE:
                 for index, line in enumerate(lines):
-                    if (binary := _BINARY.search(line)) or len(line) > LONGEST_LINE:
+                    if (binary := _is_binary(line)) or len(line) > LONGEST_LINE:
                         yield lines[:index]
                         too_long = f"the line is longer than {LONGEST_LINE:,} characters"
                         raise bad_line(name, count + index + 1, _NOT_TEXT if binary else too_long)
