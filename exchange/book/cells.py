@@ -5,32 +5,55 @@ import re
 import sys
 from collections.abc import Collection
 
+from exchange.files.columns import Column
 from exchange.files.lines import quoted
 from exchange.files.numbers import Numbers
 from exchange_protocol.codes import MAX_QUANTITY, Side
 from exchange_protocol.errors import Rejected
 from exchange_protocol.prices import Instrument
 
-SIDES = {"BUY": int(Side.BUY), "SELL": int(Side.SELL)}
+SIDES = {
+    **dict.fromkeys(["BUY", "B", "BID"], int(Side.BUY)),
+    **dict.fromkeys(["SELL", "S", "ASK", "A", "OFFER"], int(Side.SELL)),
+}
 
-# What a header may call each column.
-COMMAND = ["type", "ordertype", "command", "action", "kind"]
-SIDE = ["side", "direction", "buysell"]
-PRICE = ["price", "limitprice", "px"]
-QUANTITY = ["quantity", "qty", "size", "shares", "volume", "amount"]
-ORDER = ["id", "orderid", "order", "name"]
+ACTIONS = (
+    "action command cmd operation op actiontype event eventtype msgtype messagetype orderaction"
+)
+SIDE = Column(
+    "side",
+    "side orderside direction dir buysell buyorsell buysellflag bs bidask",
+    required=True,
+    values=["BUY", "SELL", "BID", "ASK"],
+    by_place=True,
+)
+PRICE = Column(
+    "price",
+    "limitprice lmtprice orderprice price px limitpx priceticks",
+    required=True,
+    by_place=True,
+)
+QUANTITY = Column(
+    "quantity",
+    "orderquantity orderqty ordersize quantity qty size shares volume vol orderamount amount",
+    required=True,
+    by_place=True,
+)
+ORDER = Column(
+    "id",
+    "orderid id clientorderid clordid oid orderno ordernumber orderref order name",
+    by_place=True,
+)
 
 _ORDER_WORDS = re.compile(
-    r"\S+\s+(buy|sell)\b|.*\b(buy|sell)\W+\d|(cancel|modify)\s+\d", re.IGNORECASE
+    r"\S+\s+(buy|sell)\b(?!/)|.*\b(buy|sell)\W+\d|(cancel|modify)\s+\d", re.IGNORECASE
 )
 
 
 def is_command(cells: list[str], commands: Collection[str]) -> bool:
     """Whether a line is meant as a command, even a mistyped one, and not as a title."""
     is_close = difflib.get_close_matches(cells[0].upper(), commands, cutoff=0.8)
-    return bool(
-        is_close or (_ORDER_WORDS.match(" ".join(cells)) and cells[0].lower() not in COMMAND)
-    )
+    return bool(is_close or _ORDER_WORDS.match(" ".join(cells)))
 
 
 def unknown_command(word: str, commands: Collection[str]) -> ValueError:

@@ -15,6 +15,7 @@ import psutil
 from exchange.book import cells
 from exchange.book.order_book import OrderBook
 from exchange.client.results import SIDES, Level, Order, Report
+from exchange.files.columns import Column
 from exchange.files.lines import quoted
 from exchange.files.numbers import Numbers
 from exchange.files.table import Table
@@ -32,6 +33,14 @@ _USAGE = {  # how many words may follow, their form, and what it does
     "HELP": (range(1), "", "this list"),
     "QUIT": (range(1), "", "leave; so do EXIT and Ctrl-D"),
 }
+_COLUMNS = [
+    Column("command", f"{cells.ACTIONS} type ordertype kind", required=True, by_place=True),
+    cells.SIDE,
+    cells.QUANTITY,
+    cells.PRICE,
+    cells.ORDER._replace(name="name", required=True),
+    Column("tif", "tif timeinforce", values=["IOC", "FOK"], by_place=True),
+]
 _COUNTED = "orders", "cancels", "modifies", "refused", "trades", "volume"
 
 
@@ -41,6 +50,21 @@ def _top(levels: list[Level]) -> str:
 
 def _price(order: Order) -> str:
     return "MARKET" if order.price is None else f"{order.price:f}"
+
+
+def _as_typed(row: list[str]) -> list[str]:
+    """A row below a header, where a cancel and a modify may have the name in its own column."""
+    command, side, quantity, price, name, tif = row + [""] * (len(_COLUMNS) - len(row))
+    if not command:
+        raise ValueError("the command is missing")
+    words = [command, side, quantity, price, name, "" if tif.upper() in ("GTC", "DAY") else tif]
+    if name and command.upper() == "CANCEL":
+        words = [command, name]
+    elif name and command.upper() == "MODIFY" and not side:
+        words = [command, name, quantity, price, words[-1]]
+    while not words[-1]:
+        words.pop()
+    return words
 
 
 class Shell:
@@ -53,12 +77,14 @@ class Shell:
         self._counts: Counter[str] = Counter()
         self._latencies_ns: deque[int] = deque(maxlen=TIMED_COMMANDS)
 
-    def run_script(self, raw: IO[bytes], name: str) -> None:
+    def run_script(self, raw: IO[bytes], name: str, columns: str = "") -> None:
         """Stops at the first bad line."""
         table = Table(
             raw,
             name,
-            columns=[cells.COMMAND, cells.SIDE, cells.QUANTITY, cells.PRICE, cells.ORDER],
+            columns=_COLUMNS,
+            given=columns,
+            short=[*_USAGE, "EXIT"],
             is_row=lambda words: cells.is_command(words, [*_USAGE, "EXIT"]),
             before_read=sys.stdout.flush,
             warn=cells.warn,
@@ -67,7 +93,7 @@ class Shell:
         self._numbers = table.numbers
         for words in table:
             try:
-                if not self._obey(words):
+                if not self._obey(_as_typed(words) if table.named else words):
                     return
             except ValueError as cause:
                 sys.stdout.flush()

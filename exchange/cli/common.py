@@ -39,6 +39,16 @@ AccountOption: TypeAlias = Annotated[
 TokenOption: TypeAlias = Annotated[
     str | None, typer.Option("--token", envvar="EXCHANGE_TOKEN", help="The account's token.")
 ]
+ColumnsOption: TypeAlias = Annotated[
+    str,
+    typer.Option(
+        "--columns",
+        metavar="NAME=HEADING,...",
+        show_default=False,
+        help="The file's headings, as in price=Preis,size=Menge; or, with no =, every column's "
+        "name in order, and - for one to skip.",
+    ),
+]
 JsonOption: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -8,6 +8,7 @@ from typing import IO, Annotated, TypeAlias
 
 from typer import Argument, Option
 
+from exchange.cli.common import ColumnsOption
 from exchange_protocol.errors import BadInput
 from exchange_protocol.prices import to_decimal
 
@@ -37,7 +38,14 @@ def _checked(tick: str) -> str:
 
 
 def match(
-    file: FileArgument = None, tick: TickOption = "0.01", capacity: CapacityOption = None
+    file: FileArgument = None,
+    tick: TickOption = "0.01",
+    capacity: CapacityOption = None,
+    columns: ColumnsOption = "",
+    sides: Annotated[
+        str,
+        Option(metavar="BUY,SELL", show_default=False, help="The file's words for them, as 0,1."),
+    ] = "",
 ) -> None:
     """Match rows of orders, with no venue, and print the trades.
 
@@ -46,17 +54,23 @@ def match(
     CANCEL,,,,3            MODIFY,,100.50,20,3                     PRINT
 
     Orders are numbered from 1. A trade line is buyer, seller, price, quantity.
+
+    A header may name these columns, in any order: type, side, price, quantity, id, action, symbol
+    and tif. Orders then go by their own ids, and each symbol has its own book.
     """
     with _opened(file) as (raw, name):
+        from exchange.book.books import Books
         from exchange.book.match import Match
-        from exchange.book.order_book import OrderBook
 
         tick = _checked(tick)
-        Match(OrderBook(tick=tick, capacity=capacity), raw, name, sys.stdout).run()
+        Match(Books(tick, capacity), raw, name, sys.stdout, columns, sides).run()
 
 
 def shell(
-    file: FileArgument = None, tick: TickOption = "0.01", capacity: CapacityOption = None
+    file: FileArgument = None,
+    tick: TickOption = "0.01",
+    capacity: CapacityOption = None,
+    columns: ColumnsOption = "",
 ) -> None:
     """Type orders at a book, with no venue: ADD BUY 100 50.25 name, or HELP."""
     with _opened(file) as (raw, name):
@@ -67,4 +81,4 @@ def shell(
         if raw.isatty():
             console.converse()
         else:
-            console.run_script(raw, name)
+            console.run_script(raw, name, columns)

@@ -1,6 +1,7 @@
 """`exchange replay`."""
 
 import contextlib
+import itertools
 import math
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from typer import Argument, BadParameter, Option
 
 from exchange.cli.common import (
     AccountOption,
+    ColumnsOption,
     JsonOption,
     TokenOption,
     VenueOption,
@@ -24,6 +26,7 @@ from exchange.client.blocking import Client, Feed
 from exchange.client.events import Status
 from exchange.client.results import Depth
 from exchange.replay.lobster import Recording, Type
+from exchange.replay.opening import read_opening
 from exchange.replay.player import Outcome, Player
 from exchange.replay.script import ODD_LOT, OFF_TICK, PRICE_UNITS, Script
 from exchange_protocol.errors import BadInput, ExchangeError
@@ -70,7 +73,7 @@ def _check_phase(venue: str | None, symbol: str) -> None:
 
 def _check_fit(recording: Recording, instrument: Instrument) -> None:
     script, unfit, prices, sizes = Script(recording, instrument), Counter[str | None](), 0, 0
-    for message in recording:
+    for message in itertools.chain(recording.opening, recording):
         if message.type <= Type.EXECUTE:
             unfit[script.obstacle(message)] += 1
             prices, sizes = math.gcd(prices, message.price), math.gcd(sizes, message.size)
@@ -94,10 +97,12 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _summary(outcome: Outcome, total: int) -> str:
     played = f"{total:,}" if outcome.finished else f"{outcome.messages:,} of {total:,}"
+    opening = f"opening     {outcome.opening:,} orders for the rest of the opening book\n"
     return (
         f"Played {played} messages into {outcome.symbol} in {outcome.seconds:.1f} s.\n"
         f"reproduced  {outcome.reproduced:,} of {outcome.executions:,} recorded executions\n"
         f"seeded      {outcome.seeded:,} orders that the file refers to but never adds\n"
+        f"{opening if outcome.opening else ''}"
         f"skipped     {_counts(outcome.skipped)}\n"
         f"refused     {_counts(outcome.refused)}"
     )
@@ -115,20 +120,31 @@ def replay(
     account: AccountOption = None,
     token: TokenOption = None,
     as_json: JsonOption = False,
+    orderbook: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Its order-book file, whose first row gives the opening book."),
+    ] = None,
+    columns: ColumnsOption = "",
 ) -> None:
     """Play recorded Nasdaq order flow into a venue, as the account `replay`."""
     pace = _speed(speed)
     with contextlib.ExitStack() as stack:
         is_piped = str(file) == "-"
         raw = sys.stdin.buffer if is_piped else stack.enter_context(file.open("rb"))
+        book = stack.enter_context(orderbook.open("rb")) if orderbook else None
         client = stack.enter_context(
             connect(venue, "replay" if account is None else account, token)
         )
         instrument = _instrument(client, symbol, file)
         spool = stack.enter_context(tempfile.TemporaryFile())
-        recording = Recording(raw, "standard input" if is_piped else str(file), spool)
+        name = "standard input" if is_piped else str(file)
+        recording = Recording(raw, name, spool, columns, _warn)
+        if book:
+            recording.opening = read_opening(book, str(orderbook), recording, _warn)
         if why := recording.why_shallow():
             _warn(f"{recording.name} looks too shallow to replay well, as {why}: use more levels")
+        elif not book and recording.starts_mid_session():
+            _warn(f"{name} starts mid-session: give --orderbook to open with the whole book")
         _check_fit(recording, instrument)
         _check_phase(venue, instrument.symbol)
         if left := client.cancel_all(instrument.symbol):

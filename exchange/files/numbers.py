@@ -12,6 +12,7 @@ _GROUPED = re.compile(
     re.ASCII,
 )
 LONGEST_NUMBER = 40  # characters
+_CURRENCIES = "$€£¥ \xa0"
 
 
 class Numbers:
@@ -26,7 +27,7 @@ class Numbers:
         self._marks: set[str] = set()
 
     def decimal(self, text: str, what: str) -> Decimal:
-        return self._read(text, what, whole=False)
+        return self._read(text.strip(_CURRENCIES) or text, what, whole=False)
 
     def integer(self, text: str, what: str) -> int:
         if text.isascii() and text.isdigit() and len(text) <= LONGEST_NUMBER:
@@ -56,8 +57,10 @@ class Numbers:
             self._marks.add(only["mark"])
         if not (plain or grouped) or len(text) > LONGEST_NUMBER:
             raise ValueError(f"{what} {quoted(text)} is not a number")
-        if whole and plain and plain["power"]:
-            raise ValueError(f"{what} {quoted(text)} may have lost digits: write it in full")
         if grouped:
             digits = digits.replace(grouped["gap"], "")
-        return Decimal(sign + digits.replace(",", "."))
+        number = Decimal(sign + digits.replace(",", "."))
+        is_float = whole and plain and plain["power"]
+        if is_float and (int(number.as_tuple().exponent) > 0 or abs(number) > 2**53):
+            raise ValueError(f"{what} {quoted(text)} may have lost digits: write it in full")
+        return number

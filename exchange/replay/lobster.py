@@ -3,12 +3,13 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import IO, NamedTuple
 
 import numpy as np
 
+from exchange.files.columns import Column
 from exchange.files.table import Table
 from exchange_protocol.codes import MAX_QUANTITY
 from exchange_protocol.errors import BadInput
@@ -20,12 +21,13 @@ CHUNK = 16_384  # rows in memory at a time
 SHALLOW_SHARE, SHALLOW_COUNT = 0.1, 20
 
 _COLUMNS = (
-    ("time", "timestamp", "seconds", "sec", "ts"),
-    ("type", "eventtype", "event", "messagetype", "msgtype", "kind"),
-    ("orderid", "id", "order", "orderref", "reference"),
-    ("size", "quantity", "qty", "shares", "volume"),
-    ("price",),
-    ("direction", "side", "tradedirection", "dir"),
+    Column("time", "time timestamp seconds sec ts timesec", required=True),
+    Column("type", "type eventtype event messagetype msgtype kind", required=True),
+    Column("id", "orderid id order orderref reference", required=True),
+    Column("size", "size ordersize quantity qty shares volume", required=True),
+    Column("price", "price orderprice px", required=True),
+    Column("direction", "direction side tradedirection dir", required=True),
+    Column("participant", "participant mpid", by_place=True),
 )
 _LAYOUT = "time, type, order id, size, price, direction"
 
@@ -90,18 +92,28 @@ class Recording:
     """A file's messages, kept in `spool`. Memory holds only live orders and the `seeds`.
 
     A seed is an order that the file refers to but never adds, with all the size that it loses.
+    `opening` is the rest of the book at the start, if that is known.
     """
 
-    def __init__(self, raw: IO[bytes], name: str, spool: IO[bytes]) -> None:
+    def __init__(
+        self,
+        raw: IO[bytes],
+        name: str,
+        spool: IO[bytes],
+        columns: str,
+        warn: Callable[[str], None],
+    ) -> None:
         self.name = name
         self.types: Counter[int] = Counter()
         self.start_ns = self.end_ns = 0
+        self.opening: list[Message] = []
+        self._first_added: int | None = None
         self._spool = spool
         self._seeds: dict[int, Message] = {}
         self._live: dict[int, tuple[int, int, int]] = {}  # side, price and size, by id
         self._levels = Counter[int](), Counter[int]()
         self._traded_through = 0
-        table = Table(raw, name, columns=_COLUMNS)
+        table = Table(raw, name, columns=_COLUMNS, given=columns, warn=warn)
         messages = (self._follow(_parse(table, cells)) for cells in table)
         while chunk := list(itertools.islice(messages, CHUNK)):
             spool.write(np.array(chunk, _SPOOLED).tobytes())
@@ -122,15 +134,31 @@ class Recording:
         for rows in self._chunks():
             yield from map(Message._make, rows.tolist())
 
+    def opening_seeds(self) -> list[Message]:
+        """Those in the book from the start: Nasdaq numbers orders as they come."""
+        first = self._first_added
+        return [seed for seed in self.seeds if first is None or seed.order_id < first]
+
+    def starts_mid_session(self) -> bool:
+        return self._is_many(len(self.opening_seeds()))
+
     def why_shallow(self) -> str | None:
         """A file cut at a few levels leaves out what happens to orders beyond them."""
-        executions, orders = self.types[Type.EXECUTE], self.types[Type.ADD] + len(self.seeds)
+        executions = self.types[Type.EXECUTE]
         if self._traded_through >= max(SHALLOW_COUNT, SHALLOW_SHARE * executions):
             passed = f"{self._traded_through:,} of its {executions:,} executions"
             return f"{passed} pass over a better order that it has not deleted"
-        if len(self.seeds) >= max(SHALLOW_COUNT, SHALLOW_SHARE * orders):
-            return f"{len(self.seeds):,} of its {orders:,} orders are never added"
+        # Orders from before the start say nothing of the depth, unless the file has no others.
+        unseen = len(self.seeds) - (len(self.opening_seeds()) if self.types[Type.ADD] else 0)
+        if self._is_many(unseen):
+            return f"{unseen:,} of its {self._orders():,} orders are never added"
         return "its name says level 1" if re.search(r"_message_1(\.|$)", self.name) else None
+
+    def _orders(self) -> int:
+        return self.types[Type.ADD] + len(self.seeds)
+
+    def _is_many(self, orders: int) -> bool:
+        return orders >= max(SHALLOW_COUNT, SHALLOW_SHARE * self._orders())
 
     def _chunks(self) -> Iterator[Records]:
         self._spool.seek(0)
@@ -147,6 +175,8 @@ class Recording:
         if kind == Type.EXECUTE and (prices := self._levels[side]):
             self._traded_through += max(prices) > price if side == BUY else min(prices) < price
         if kind == Type.ADD:
+            if self._first_added is None:
+                self._first_added = order_id
             if order_id not in self._live:
                 self._live[order_id] = side, price, size
                 self._levels[side][price] += 1

@@ -37,6 +37,7 @@ class Outcome(msgspec.Struct):
     reproduced: int = 0
     orders: int = 0
     seeded: int = 0
+    opening: int = 0
     skipped: dict[str, int] = {}
     refused: dict[str, int] = {}
 
@@ -132,6 +133,7 @@ class Player:
         for row in reports["request"][kinds == ReportKind.ACCEPTED].tolist():
             outcome.orders += not batch[row].expected
             outcome.seeded += batch[row].is_seed
+            outcome.opening += batch[row].is_opening
         refusals = dict(reports[kinds == ReportKind.REJECTED][["request", "reason"]].tolist())
         again: list[Cue] = []
         for row, code in sorted(refusals.items()):

@@ -33,6 +33,7 @@ class Cue(NamedTuple):
     frame: bytes
     expected: tuple[tuple[int, int, int], ...] = ()
     is_seed: bool = False
+    is_opening: bool = False
     is_tidying: bool = False  # it is not in the file, and is usually refused
 
 
@@ -53,6 +54,7 @@ class Script:
     def __iter__(self) -> Iterator[Cue]:
         run: list[Message] = []
         shares = 0
+        yield from self._open()
         for message in self._recording:
             why = self.obstacle(message)
             if run and (
@@ -103,6 +105,16 @@ class Script:
         if phase != self._phase:
             self._phase = phase
             yield Cue(message.time_ns, self._frame(Kind.PHASE, phase=phase))
+
+    def _open(self) -> Iterator[Cue]:
+        """The seeds go first at each price, as the file may execute them, and never the rest."""
+        recording = self._recording
+        if recording.opening:
+            for seed in recording.opening_seeds():
+                yield from self._seed(seed._replace(time_ns=recording.start_ns))
+        for order in recording.opening:
+            if not self.obstacle(order):
+                yield from (cue._replace(is_opening=True) for cue in self._change(order))
 
     def _seed(self, message: Message) -> Iterator[Cue]:
         """Nasdaq numbers orders as they come, so a seed came before any with a later id."""

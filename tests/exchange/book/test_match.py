@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from exchange import BadInput, OrderBook
+from exchange import BadInput
+from exchange.book.books import Books
 from exchange.book.match import Match
 from tests.model import Model
 from tests.support import EXCHANGE, complaint, environment, run
@@ -15,9 +16,9 @@ SAMPLES = Path(__file__).parent / "consoles"
 CLEAN, EXPECTED = ((SAMPLES / name).read_text() for name in ("match.csv", "match.out"))
 
 
-def match(data, out=None, **options):
+def match(data, out=None, tick="0.01", **options):
     out, data = out or io.StringIO(), data.encode() if isinstance(data, str) else data
-    Match(OrderBook(**options), io.BytesIO(data), "f", out).run()
+    Match(Books(tick), io.BytesIO(data), "f", out, **options).run()
     return out.getvalue()
 
 
@@ -141,7 +142,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(pairs):
         raw = io.BytesIO(b"LIMIT,BUY,1,1\nLIMIT,SELL,1,1\n" * pairs)
         with (tmp_path / "out").open("w") as out:
-            console = Match(OrderBook(), raw, "f", out)
+            console = Match(Books(), raw, "f", out)
             tracemalloc.start()
             console.run()
             most = tracemalloc.get_traced_memory()[1]

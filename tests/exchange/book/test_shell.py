@@ -44,6 +44,8 @@ def test_the_example_through_a_pipe():
         re.sub(r"\S+", r'"\g<0>"', CLEAN),
         re.sub(r".+", r'"\g<0>",,', CLEAN),
         "Orders of 3 May\ncommand side quantity price name\n" + CLEAN,
+        "Limit order book test\n" + CLEAN,
+        "Order event log\n" + CLEAN,
         CLEAN + "exit\nnot read\n",
     ],
     ids=lambda data: repr(data)[:24],
@@ -150,3 +152,38 @@ def test_a_terminal_gets_a_prompt_history_and_another_try():
         child.kill()
         child.wait()
         os.close(ours)
+
+
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("Order ID,time,order_price,order_qty,side,command", ""),
+        ("#name,time,price,size,side,action", ""),
+        ("Nr,Zeit,Preis,Menge,Seite,Befehl", "name,-,price,quantity,side,command"),
+        ("id,time,Preis,qty,side,type", "price=Preis"),
+    ],
+)
+def test_columns_go_by_their_headings(header, columns, capsys):
+    rows = f"{header}\na,1,42,100,B,ADD\na,2,43,50,,MODIFY\nDEPTH,1\na,3,43,50,B,CANCEL"
+    Shell("0.01", None).run_script(io.BytesIO(rows.encode()), "f", columns)
+    assert [line for line in capsys.readouterr().out.splitlines() if "BOOK" not in line] == [
+        "ACK a ADDED @ 42.00 x 100",
+        "ACK a MODIFIED @ 43.00 x 50",
+        "ASK -- x --",
+        "BID 43.00 x 50 (1 orders)",
+        "ACK a CANCELED (remaining 50)",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("command side cost n name\nADD BUY 42 100 a", "line 1: .*--columns quantity=HEADING"),
+        ("Befehl;Seite;Preis;Menge;Nr\nADD;BUY;42;100;a", "line 1: no heading is known"),
+        ("command side quantity price name\noops\nDEPTH", "line 2: 'oops' is not a command"),
+        ("command,side,quantity,price,name\n,ADD,BUY,1,1,a", "line 2: the command is missing"),
+    ],
+)
+def test_a_header_in_doubt_and_a_bad_row_below_one_are_refused(shell, script, cause):
+    with pytest.raises(BadInput, match=cause):
+        shell(script)

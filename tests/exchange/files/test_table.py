@@ -4,11 +4,16 @@ from decimal import Decimal
 
 import pytest
 
+from exchange.files.columns import Column
 from exchange.files.lines import BLOCK, LONGEST_LINE
 from exchange.files.table import Table
 from exchange_protocol.errors import BadInput
 
-COLUMNS = [["side"], ["price"], ["quantity", "qty"]]
+COLUMNS = [
+    Column("side", "side", required=True),
+    Column("price", "price", required=True),
+    Column("quantity", "quantity qty", required=True),
+]
 CLEAN = "buy,1.50,10\nsell,2.25,2000\n"
 ROWS = [("buy", Decimal("1.50"), 10), ("sell", Decimal("2.25"), 2000)]
 
@@ -51,6 +56,7 @@ def rows(data, stream=io.BytesIO):
         "buy;1,50;10\nsell;2,25;2.000\n",
         "buy\t1,50\t10,0\nsell\t2,25\t2\xa0000\n",
         '"buy", "1.50" ,"10"\n"sell","2.25","2,000"\n',
+        "buy,$1.50,1.0e+01\nsell,2.25 €,2.000000E+03\n",
         "sep=:\nbuy:1.50:10\nsell:2.25:2000\n",
         '# 1,2\n// 3\n"# 4, 5",,\n' + CLEAN,
         "Caf\xe9 orders; 20 May 2026\n\nSide,Price ($),Qty\n".encode("cp1252") + CLEAN.encode(),
@@ -71,6 +77,7 @@ def test_every_form_gives_the_same_rows(data, stream):
         ("a;1,5;1\na;1.5;1\na;1,234;1", "line 3: price '1,234' can be read in two ways"),
         ("a,1,1.5", "quantity '1.5' is not a whole number"),
         ("a,1,1.23457E+11", "may have lost digits"),
+        ("a,1,9.007199254740992000e+16", "may have lost digits"),
         ("a,,1", "price is missing"),
         *(
             (f"a;{bad};1", "is not a number")
@@ -78,7 +85,7 @@ def test_every_form_gives_the_same_rows(data, stream):
         ),
         ("a,1," + "9" * 5000, "is not a number"),
         ('a,1,"1', "a quote is not closed"),
-        ("qty,side,tif,price\n", "'tif' is not known"),
+        ("qty,side,cost\n1,a,1", "line 1: no heading is known for price among 'cost'"),
         ("qty,side,price\n1,a,1,1", "line 2: the row has 4 cells"),
         ("buy 1.50 10\n", "line 1: 'buy 1.50 10' is not a row"),
         ("words\n" * 30 + CLEAN, "line 1: 'words' is not a row"),
