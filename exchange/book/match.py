@@ -104,7 +104,8 @@ class Match:
                 if len(row) > _PLAIN_WIDTH:
                     raise ValueError(f"a row has at most 5 cells, and this has {len(row)}")
             width = len(row)
-            word, side, price, quantity, order, action, symbol, tif = row + _BLANKS[width]
+            row += _BLANKS[width]
+            word, side, price, quantity, order, action, symbol, tif = row
             if width == 2 and word.upper() == "CANCEL":
                 side, order = "", side
             elif width == 2 and word.upper() == "PRINT" and self._has_symbols:

@@ -89,7 +89,7 @@ class Header:
                 break
             places[column.name], self._width = self._width, self._width + 1
         self._is_in_order = not (self._skipped or self.is_reordered)
-        self._blanks = [""] * max(self._width + 1, len(columns))
+        self._blanks = [""] * (len(columns) if self._is_in_order else self._width + 1)
         self._pick = operator.itemgetter(*(places.get(each.name, -1) for each in columns))
 
     @property
@@ -157,10 +157,11 @@ class Header:
 
     def arrange(self, row: list[str]) -> list[str]:
         """A cell for each of the reader's columns, in their order."""
-        if len(row) > self._width:
-            raise ValueError(f"the row has {len(row)} cells, and the header {len(self.headings)}")
+        width = len(row)
+        if width > self._width:
+            raise ValueError(f"the row has {width} cells, and the header {len(self.headings)}")
         if self._is_in_order:
-            return row + self._blanks[len(row) : len(self._columns)]
+            return row + self._blanks[width:]
         return [*self._pick(row + self._blanks)]
 
     def _has(self, column: Column) -> bool:

@@ -138,15 +138,18 @@ def test_trades_across_many_batches_are_the_models():
     assert match("".join(rows), tick=1).splitlines() == trades
 
 
+def peak_memory(data, folder):
+    with (folder / "out").open("w") as out:
+        console = Match(Books(), io.BytesIO(data.encode()), "f", out)
+        tracemalloc.start()
+        console.run()
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return most
+
+
 def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(pairs):
-        raw = io.BytesIO(b"LIMIT,BUY,1,1\nLIMIT,SELL,1,1\n" * pairs)
-        with (tmp_path / "out").open("w") as out:
-            console = Match(Books(), raw, "f", out)
-            tracemalloc.start()
-            console.run()
-            most = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        return most
+        return peak_memory("LIMIT,BUY,1,1\nLIMIT,SELL,1,1\n" * pairs, tmp_path)
 
     assert peak(25_000) < 1.2 * peak(5000)

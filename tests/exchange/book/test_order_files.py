@@ -2,15 +2,12 @@
 
 import io
 import random
-import tracemalloc
 
 import pytest
 
 from exchange import BadInput
-from exchange.book.books import Books
-from exchange.book.match import Match
 from exchange_protocol.codes import MAX_SYMBOLS
-from tests.exchange.book.test_match import CLEAN, EXPECTED, match
+from tests.exchange.book.test_match import CLEAN, EXPECTED, match, peak_memory
 from tests.support import run
 
 
@@ -247,13 +244,6 @@ def test_the_most_symbols():
 def test_ids_that_are_done_are_forgotten(tmp_path):
     def peak(pairs):
         rows = "".join(f"b{n:05},A,B,1,1\ns{n:05},A,S,1,1\n" for n in range(pairs))
-        raw = io.BytesIO(f"id,symbol,side,price,qty\n{rows}".encode())
-        with (tmp_path / "out").open("w") as out:
-            console = Match(Books(), raw, "f", out)
-            tracemalloc.start()
-            console.run()
-            most = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        return most
+        return peak_memory(f"id,symbol,side,price,qty\n{rows}", tmp_path)
 
     assert peak(20_000) < 1.3 * peak(7000)
