@@ -41,7 +41,9 @@ def up(
         str | None, Option(metavar="HOST:PORT", help="Send ITCH 5.0 here, by UDP.")
     ] = None,
     itch_file: Annotated[Path | None, Option(help="Record ITCH 5.0 to this file.")] = None,
-    nats: Annotated[str | None, Option(metavar="URL", help="Join a market on NATS.")] = None,
+    nats: Annotated[
+        str | None, Option(metavar="URL", help="Join a market on NATS; list a cluster with commas.")
+    ] = None,
 ) -> None:
     """Run a venue until Ctrl-C."""
     if context.args:
@@ -71,6 +73,8 @@ def up(
 
 
 def _banner(supervisor: "Supervisor") -> str:
+    from exchange.client.nats.address import Address
+
     settings, addresses = supervisor.settings, supervisor.addresses
     lines = {
         "orders": addresses["venue"],
@@ -80,7 +84,7 @@ def _banner(supervisor: "Supervisor") -> str:
         "ITCH 5.0": "itch" in addresses
         and f"to {addresses['itch']}, re-requests at {addresses['itch_rerequest']}",
         "ITCH file": settings.itch.file,
-        "NATS": settings.nats and settings.nats.rpartition("@")[2],
+        "NATS": settings.nats and Address(settings.nats),
         "data": settings.data_dir or "temporary; keep it with --data-dir DIR",
     }
     for shard, core in enumerate(supervisor.cores):

@@ -4,7 +4,7 @@ import os
 import socket
 from collections.abc import Callable
 
-from exchange.client.nats import require_extra
+from exchange.client.nats import is_market, require_extra
 from exchange_protocol.codes import NoticeKind
 from exchange_protocol.errors import BadInput, VenueUnavailable
 from exchange_protocol.frames import Login, Notice, Splitter
@@ -51,18 +51,22 @@ class Connector:
     def __init__(self, address: str | None, for_feed: bool) -> None:
         if not isinstance(address, str | None):
             raise BadInput(f"an address is text, such as `venue.address`, not {address!r}")
-        self.address = address or default_address()
+        self._address = address or default_address()
         self._for_feed = for_feed
         self._feed_port: int | None = None
         self._market: Callable[[float], socket.socket] | None = None
-        if self.address.startswith("nats://"):
+        if is_market(self._address):
             require_extra()
             from exchange.client.nats.connector import MarketConnector
 
-            self._market = market = MarketConnector(self.address, for_feed)
-            self.address = str(market.server)  # for messages, so without its password
+            self._market = MarketConnector(self._address, for_feed)
         else:
-            self._host, self._port = split_address(self.address, DEFAULT_PORT)
+            self._host, self._port = split_address(self._address, DEFAULT_PORT)
+
+    @property
+    def address(self) -> str:
+        """For messages, so without a password."""
+        return str(self._market or self._address)
 
     def __call__(self, timeout: float) -> socket.socket:
         timeout = min(timeout, LONGEST_CONNECT_S)

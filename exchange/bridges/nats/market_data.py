@@ -10,15 +10,15 @@ from nats.js.api import Header
 from nats.js.errors import NotFoundError
 
 from exchange.bridges.nats.state import StateFile
+from exchange.bridges.nats.streams import ensure_stream
 from exchange.client.async_connection import feed_connection
 from exchange.client.events import Event, Gap
 from exchange.client.feed_session import FeedSession
 from exchange.client.nats.bus import Bus
-from exchange.client.nats.subjects import PREFIX, TRADE_STREAM, subject
+from exchange.client.nats.subjects import TRADE_STREAM, subject
 from exchange.client.serialize import to_json
 from exchange_protocol.errors import BadInput
 
-STREAM_BYTES = 256 * 2**20
 MOST_TRADES = 1000  # in a message
 QUOTE_S = 0.05
 SAVE_S = 1.0
@@ -29,16 +29,6 @@ class _Place(msgspec.Struct):
 
     epoch: int
     next: int
-
-
-async def ensure_stream(bus: Bus) -> bool:
-    """Make the stream, unless the operator has. True if it has discarded any message."""
-    try:
-        return (await bus.streams.stream_info(TRADE_STREAM)).state.first_seq > 1
-    except NotFoundError:
-        names = [f"{PREFIX}.trades.*"]
-        await bus.streams.add_stream(name=TRADE_STREAM, subjects=names, max_bytes=STREAM_BYTES)
-        return False
 
 
 async def _bursts(venue: str, feed: FeedSession) -> AsyncGenerator[list[Event], None]:
@@ -75,7 +65,7 @@ class TradeKeeper:
     async def run(self, on_start: Callable[[], None]) -> None:
         """Any failure ends it. The next one starts from what the stream holds."""
         feed, stored = FeedSession(None, "trades", None), self._state.stored
-        has_discarded = await ensure_stream(self._bus)
+        has_discarded = (await ensure_stream(self._bus)).state.first_seq > 1
         for symbol in self._last:
             known = stored.next_trade.get(symbol, 1) if has_discarded else 1
             feed.next_trade[symbol] = await self._find_place(symbol) or max(

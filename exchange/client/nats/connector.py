@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import socket
 import threading
+import time
 from concurrent.futures import Future
 from typing import Any
 
-from exchange.client.nats.bus import FAILURES, Bus, Server
+from exchange.client.nats.address import Address
+from exchange.client.nats.bus import ELECTION_S, FAILURES, Bus, LeaderlessError, outlast_election
 from exchange.client.nats.feed_router import FeedRouter
 from exchange.client.nats.market import answers, read_market
 from exchange.client.nats.order_router import OrderRouter
@@ -15,25 +17,30 @@ from exchange.client.nats.router import Router, Upstream
 from exchange.client.nats.subjects import subject
 from exchange.client.nats.tunnel import PIECE, Tunnel, open_tunnel
 from exchange_protocol.codes import Reason
-from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
+from exchange_protocol.errors import BadInput, Rejected, VenueUnavailable
 
 RETRY_S = 0.1
+REJOIN_S = 0.75  # a new client may reach a restarted server before its venues do
 
 
 class MarketConnector:
     """The socket closes when NATS is lost. The next one goes on from where it stood."""
 
     def __init__(self, url: str, for_feed: bool) -> None:
-        self.server = Server.parse(url)
+        self._address = Address(url)
+        self._is_lost = False
         self._for_feed = for_feed
         self._router: Router[Any] | None = None
         self._thread: threading.Thread | None = None
+
+    def __str__(self) -> str:
+        return f"{self._address}{', as NATS cannot be reached' * self._is_lost}"
 
     def __call__(self, timeout: float) -> socket.socket:
         if self._thread:
             self._thread.join(timeout)
             if self._thread.is_alive():
-                raise VenueUnavailable(f"the last connection to {self.server} is still closing")
+                raise VenueUnavailable(f"the last connection to {self._address} is still closing")
         ours, theirs = socket.socketpair()
         joined: Future[None] = Future()
         self._thread = threading.Thread(
@@ -50,30 +57,39 @@ class MarketConnector:
         return theirs
 
     async def _serve(self, ours: socket.socket, timeout: float, joined: "Future[None]") -> None:
-        bus = Bus(self.server)
-        try:
+        with ours:
             try:
-                await bus.connect(timeout)
-                router = await self._find_venues(bus)
+                bus = await outlast_election(lambda: self._join(timeout), timeout)
             except Exception as error:
-                is_foreign = isinstance(error, FAILURES) and not isinstance(error, ExchangeError)
-                return joined.set_exception(bus.failure(error) if is_foreign else error)
+                return joined.set_exception(error)
+            assert self._router
             joined.set_result(None)
-            with contextlib.suppress(*FAILURES):
-                await _Connection(bus, router, self._for_feed).run(ours)
-        finally:
-            ours.close()
-            await bus.close()
+            try:
+                with contextlib.suppress(*FAILURES):
+                    await _Connection(bus, self._router, self._for_feed).run(ours, timeout)
+            finally:
+                await bus.close()
 
-    async def _find_venues(self, bus: Bus) -> Router[Any]:
+    async def _join(self, timeout: float) -> Bus:
+        bus, self._is_lost = Bus(self._address), True
+        try:
+            await bus.connect(timeout)
+            self._is_lost = False
+            await bus.run(self._find_venues(bus))
+        except Exception as error:
+            await bus.close()
+            raise bus.failure(error) if isinstance(error, FAILURES) else error from None
+        return bus
+
+    async def _find_venues(self, bus: Bus) -> None:
         router = self._router
         if router is None or router.is_stale:
             market, _ = await read_market(bus)
             if not market:
                 mend = "start one with `exchange up --nats`"
-                raise VenueUnavailable(f"no venue has joined {self.server}: {mend}")
+                raise VenueUnavailable(f"no venue has joined {self._address}: {mend}")
             kind = FeedRouter if self._for_feed else OrderRouter
-            router = self._router = kind(list(market.values()))
+            self._router = kind(list(market.values()))
         elif self._for_feed and (
             wanted := [upstream for upstream in router.upstreams if upstream.is_wanted]
         ):
@@ -82,7 +98,6 @@ class MarketConnector:
             )
             if not any(await asyncio.gather(*asking)):
                 raise VenueUnavailable(str(wanted[0].error()))
-        return router
 
 
 class _Connection:
@@ -96,12 +111,19 @@ class _Connection:
         self._wanted = {upstream: asyncio.Event() for upstream in router.upstreams}
         self._ended = asyncio.Event()
 
-    async def run(self, ours: socket.socket) -> None:
+    async def run(self, ours: socket.socket, timeout: float) -> None:
         reader, self._writer = await asyncio.open_connection(sock=ours, limit=PIECE)
         self._router.begin()
+        for upstream in self._router.upstreams:
+            upstream.excuse(min(REJOIN_S, timeout / 4))
         try:
             upstreams = map(self._keep_upstream, self._router.upstreams)
             await self._bus.run(self._ended.wait(), self._read_client(reader), *upstreams)
+        except FAILURES:
+            if not self._for_feed:  # which would take this for a clean end
+                why = f"lost NATS at {self._bus.server}"
+                self._router.end(Rejected(Reason.SHUTDOWN, why))
+                self._flush()
         finally:
             self._writer.close()
             await self._writer.wait_closed()
@@ -128,12 +150,21 @@ class _Connection:
 
     async def _keep_upstream(self, upstream: Upstream) -> None:
         await self._wanted[upstream].wait()
+        leaderless_from = None
         while True:
             if tunnel := await open_tunnel(self._bus, upstream.listing.symbols[0], self._for_feed):
                 await self._converse(upstream, tunnel)
-            if self._bus.client.is_closed:
-                return
-            upstream.note_failure()
+                leaderless_from = None
+            if upstream.is_overdue:
+                try:
+                    with contextlib.suppress(BadInput):
+                        await read_market(self._bus)  # the venue is blamed only if NATS is well
+                    upstream.declare_down()
+                except LeaderlessError:
+                    leaderless_from = leaderless_from or time.monotonic()
+                    if time.monotonic() - leaderless_from > ELECTION_S:
+                        raise  # this server may be the one that is cut off
+                    upstream.excuse()
             self._flush()
             await asyncio.sleep(RETRY_S)
 

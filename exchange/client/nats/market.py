@@ -1,20 +1,20 @@
 """Which venues a market has, and whether one is alive."""
 
 import asyncio
-import contextlib
-import time
+import math
 from decimal import Decimal
 
 import msgspec
-import nats.errors
+from nats.aio.msg import Msg
 from nats.js.errors import NotFoundError
 
-from exchange.client.nats.bus import ANSWER_S, Bus
-from exchange.client.nats.subjects import CLAIM_BUCKET
+from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus
+from exchange.client.nats.subjects import CLAIM_BUCKET, CLAIM_STREAM
 from exchange_protocol.errors import BadInput
 from exchange_protocol.prices import Directory, Instrument
 
 KEY = "market"
+ASK_S = 0.1
 
 
 class Listing(msgspec.Struct, frozen=True):
@@ -44,20 +44,37 @@ def some_of(symbols: list[str]) -> str:
 async def read_market(bus: Bus) -> tuple[dict[str, Listing], int]:
     """The venues by id, and the key's revision."""
     try:
-        stored = await bus.streams.get_last_msg(f"KV_{CLAIM_BUCKET}", f"$KV.{CLAIM_BUCKET}.{KEY}")
+        stored = await bus.streams.get_last_msg(CLAIM_STREAM, f"$KV.{CLAIM_BUCKET}.{KEY}")
         return msgspec.json.decode(stored.data or b"{}", type=dict[str, Listing]), stored.seq or 0
     except NotFoundError:
         return {}, 0
+    except FAILURES as error:
+        raise bus.failure(error) from None
     except msgspec.DecodeError as error:
         raise BadInput(f"the NATS bucket {CLAIM_BUCKET} is damaged ({error}): delete it") from None
 
 
-async def answers(bus: Bus, name: str, patience: float = 0) -> bool:
-    deadline = time.monotonic() + patience
-    while True:
-        with contextlib.suppress(nats.errors.NoRespondersError, TimeoutError):
-            await bus.client.request(name, timeout=ANSWER_S)
-            return True
-        if time.monotonic() >= deadline:
-            return False
-        await asyncio.sleep(0.1)
+async def answers(bus: Bus, name: str, patience: float = 0, silence: float = ANSWER_S) -> bool:
+    """Whether anyone answers. "No responders" is believed after `patience`, and no word at all
+    after `silence`.
+
+    Any subscriber, even one that only listens, keeps NATS from saying "no responders". So the
+    question is repeated, for an owner that has just come, and only while the server answers.
+    """
+    heard: asyncio.Queue[Msg] = asyncio.Queue()
+    inbox = await bus.client.subscribe(bus.client.new_inbox(), cb=heard.put)
+    try:
+        for asked in range(math.ceil(max(patience, silence) / ASK_S)):
+            await bus.client.publish(name, reply=inbox.subject)
+            try:
+                async with asyncio.timeout(ASK_S):
+                    while (await heard.get()).headers:  # only the server's word has any
+                        if asked * ASK_S >= patience:
+                            return False
+                    return True
+            except TimeoutError:
+                await bus.client.flush()
+        return False
+    finally:
+        if not bus.client.is_closed:
+            await inbox.unsubscribe()

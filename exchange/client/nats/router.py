@@ -49,6 +49,10 @@ class Upstream(abc.ABC):
     def give_up(self) -> None:
         """The venue is down: answer for it."""
 
+    @property
+    def is_overdue(self) -> bool:
+        return not self.is_down and time.monotonic() >= self._down_from
+
     def begin(self) -> None:
         """The client has a new connection."""
         self.is_wanted = self.is_ready = self.is_down = False
@@ -73,14 +77,17 @@ class Upstream(abc.ABC):
 
     def disconnect(self, may_have_arrived: int) -> None:
         if self.is_ready:
-            self._down_from = time.monotonic() + GRACE_S
+            self.excuse()
         self.is_ready = False
         self.outgoing.clear()
 
-    def note_failure(self) -> None:
-        if not self.is_down and time.monotonic() >= self._down_from:
-            self.is_down = True
-            self.give_up()
+    def excuse(self, seconds: float | None = None) -> None:
+        """Its absence until now does not count against it, nor for `seconds` more."""
+        self._down_from = max(self._down_from, time.monotonic() + (seconds or GRACE_S))
+
+    def declare_down(self) -> None:
+        self.is_down = True
+        self.give_up()
 
     def error(self) -> Rejected:
         why = f" ({self.final_notice})" if self.final_notice else ""

@@ -6,6 +6,7 @@ PREFIX = "exchange.v1"
 INBOX = "_INBOX"
 TRADE_STREAM = "EXCHANGE_V1_TRADES"
 CLAIM_BUCKET = "exchange_v1"
+CLAIM_STREAM = f"KV_{CLAIM_BUCKET}"
 
 
 def escape(text: str) -> str:

@@ -14,6 +14,7 @@ import msgspec
 from nats.aio.msg import Msg
 
 from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus
+from exchange.client.nats.market import answers
 from exchange.client.nats.subjects import PREFIX, is_inbox, subject
 from exchange.client.tasks import race, stop
 
@@ -137,6 +138,8 @@ class Tunnel:
 
 async def open_tunnel(bus: Bus, symbol: str, for_feed: bool) -> Tunnel | None:
     """A tunnel to the venue that owns a symbol, if it answers."""
+    if not await answers(bus, subject("connect", symbol)):  # an opening cannot be repeated
+        return None
     tunnel = Tunnel(bus, bus.client.new_inbox())
     await tunnel.listen()
     opening = msgspec.json.encode(Opening(tunnel.address, for_feed))

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -10,11 +11,13 @@ import threading
 from pathlib import Path
 
 import nats
+import numpy as np
 
-from exchange import Client, ExchangeError
+from exchange import COMMAND, Client, ExchangeError, Kind
 from tests.support import PATIENCE, wait_for
 
 PREFIX = "exchange.v1"
+BUCKET, STREAM = "KV_exchange_v1", "EXCHANGE_V1_TRADES"
 
 
 def free_port():
@@ -40,6 +43,20 @@ class NatsServer:
         self.process.kill()
         self.process.wait()
 
+    @contextlib.contextmanager
+    def killed(self):
+        self.kill()
+        yield
+        self.start()
+
+    @contextlib.contextmanager
+    def stalled(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
     def _listens(self):
         with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):
             return True
@@ -49,6 +66,37 @@ class NatsServer:
 
     def __exit__(self, *_):
         self.kill()
+
+
+class Cluster(contextlib.ExitStack):
+    def __init__(self, folder, size=3):
+        super().__init__()
+        ports = [free_port() for _ in range(size)]
+        routes = ", ".join(f'"nats://127.0.0.1:{port}"' for port in ports)
+        self.nodes = {}
+        for name, port in zip("abc", ports, strict=False):
+            (folder / name).mkdir()
+            config = f"server_name: {name}\n"
+            config += f'cluster {{name: market, listen: "127.0.0.1:{port}", routes: [{routes}]}}'
+            self.nodes[name] = self.enter_context(NatsServer(folder / name, config))
+        self.urls = [node.url for node in self.nodes.values()]
+
+    def url(self, first=0):
+        return ",".join(self.urls[first:] + self.urls[:first])
+
+    def await_replicas(self):
+        """The leaders of the bucket and of the stream, once every node has all of both."""
+
+        def leader(name):
+            info = plain.run(plain.nats.jetstream(timeout=1).stream_info(name)).cluster
+            current = [each for each in info.replicas or [] if each.current and not each.lag]
+            return len(current) == len(self.nodes) - 1 and info.leader
+
+        with Plain(self.urls) as plain:
+            return [
+                wait_for(lambda n=name: eventually(lambda: leader(n), nats.errors.Error), name)
+                for name in (BUCKET, STREAM)
+            ]
 
 
 class Plain:
@@ -130,3 +178,22 @@ def await_market(url, *symbols):
 
 def take(feed, count):
     return [feed.poll(PATIENCE) for _ in range(count)]
+
+
+def crossing(count, symbols):
+    """Buys and sells that trade at once, so an id is free again and a repeat would show."""
+    batch = np.zeros(count, COMMAND)
+    batch["kind"], batch["quantity"], batch["price"] = Kind.NEW, 1, 100
+    batch["client_order_id"] = steps = np.arange(count)
+    batch["side"], batch["symbol"] = steps % 2, np.resize(np.repeat(symbols, 2), count)
+    return batch
+
+
+def volume(venue, symbol, account="alice"):
+    with venue.client(account, missed_reports=False) as client:
+        return client.positions()[symbol].volume
+
+
+def trade(client, symbol, quantity):
+    client.submit(symbol, "buy", quantity, "10")
+    client.submit(symbol, "sell", quantity)

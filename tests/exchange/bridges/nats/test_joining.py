@@ -11,11 +11,17 @@ import pytest
 
 from exchange import BadInput, Client, Feed, Reason, Rejected, Venue, VenueUnavailable
 from exchange.bridges.nats import claims
-from exchange.client.nats.bus import Bus, Server
+from exchange.bridges.nats.streams import ensure_stream
+from exchange.client.nats.address import Address
+from exchange.client.nats.bus import Bus
 from exchange.client.nats.subjects import subject
 from exchange.client.tasks import race
-from tests.exchange.bridges.nats.support import PREFIX, NatsServer, Plain, free_port, take
-from tests.support import ROOT, complaint, wait_for
+from tests.exchange.bridges.nats.support import PREFIX, STREAM, NatsServer, Plain, free_port, take
+from tests.support import PATIENCE, ROOT, complaint, wait_for
+
+
+async def show_life(message):
+    await message.respond(b"")
 
 
 def test_a_symbol_claimed_twice_is_refused_at_start(market):
@@ -30,13 +36,10 @@ def test_one_of_several_claims_wins_and_expires_with_its_owner(server, monkeypat
     monkeypatch.setattr(claims, "CHECK_S", 0.05)
 
     async def claim(name, symbol):
-        bus = Bus(Server.parse(server.url))
+        bus = Bus(Address(server.url))
         await bus.connect(30)
 
-        async def answer(message):
-            await message.respond(b"")
-
-        await bus.client.subscribe(subject("venue", name), cb=answer)
+        await bus.client.subscribe(subject("venue", name), cb=show_life)
         own = claims.Claim(bus, name, claims.Listing(1, 10, [(symbol, "0.01", 0, 1, 0)]))
         try:
             await own.take()
@@ -69,8 +72,48 @@ def test_no_server_at_first_start():
 
 def test_only_a_loopback_server_is_joined_without_tokens(server):
     unfamiliar = server.url.replace("127.0.0.1", "127.1")  # the same server, by another spelling
-    with pytest.raises(VenueUnavailable, match="with tokens"):
-        Venue("IBM", nats=unfamiliar)
+    for address in (unfamiliar, f"{server.url},{unfamiliar}"):
+        with pytest.raises(VenueUnavailable, match="with tokens"):
+            Venue("IBM", nats=address)
+
+
+def test_limits_too_small_for_a_message_are_refused_at_start(server, tmp_path_factory):
+    with NatsServer(tmp_path_factory.mktemp("small"), "max_payload: 64KB") as small:
+        line = complaint("up", "--symbols", "A", "--port", 0, "--nats", small.url)
+    assert "max_payload of 65,536 bytes: raise it to 1MB" in line
+
+    async def scenario():
+        bus = Bus(Address(server.url))
+        await bus.connect(30)
+        await bus.streams.add_stream(name=STREAM, max_msg_size=4096)
+        with pytest.raises(BadInput, match="max_msg_size of 4,096 bytes"):
+            await ensure_stream(bus)
+        await bus.close()
+
+    asyncio.run(scenario())
+
+
+def test_a_copy_that_joined_unheard_is_found(server, monkeypatch):
+    monkeypatch.setattr(claims, "CHECK_S", 0.01)
+
+    async def scenario():
+        own, copy = Bus(Address(server.url)), Bus(Address(server.url))
+        for bus in (own, copy):
+            await bus.connect(30)
+        await own.client.subscribe(subject("venue", "a"), cb=show_life)
+        claim = claims.Claim(own, "a", claims.Listing(1, 10, [("IBM", "0.01", 0, 1, 0)]))
+        await claim.take()
+        watching = asyncio.create_task(claim.watch())
+        listener = await copy.client.subscribe(subject("venue", "a"))
+        for _ in range(2):
+            await listener.next_msg(PATIENCE)
+        assert not watching.done()  # neither a listener nor the venue itself is a copy
+        await copy.client.subscribe(subject("venue", "a"), cb=show_life)
+        await asyncio.wait_for(watching, PATIENCE)
+        for bus in (own, copy):
+            await bus.close()
+
+    asyncio.run(scenario())
 
 
 def test_what_a_client_is_told(server, tmp_path_factory, monkeypatch):

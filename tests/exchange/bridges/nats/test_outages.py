@@ -1,35 +1,27 @@
 """Servers restart, messages are lost, and venues die."""
 
+import asyncio
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import pytest
 
-from exchange import COMMAND, Client, Feed, Kind, OutcomeUnknown, Reason, Rejected, Venue
+from exchange import Client, Feed, OutcomeUnknown, Reason, Rejected, Venue, VenueUnavailable
+from exchange.client.nats.address import Address
+from exchange.client.nats.bus import Bus
+from exchange.client.nats.market import answers
 from exchange.client.nats.tunnel import HEAD, Tunnel
-from tests.exchange.bridges.nats.support import Plain, await_market, eventually, take
+from tests.exchange.bridges.nats.support import (
+    Plain,
+    await_market,
+    crossing,
+    eventually,
+    take,
+    trade,
+    volume,
+)
 from tests.support import PATIENCE, kill, kill_everything, pids, run, wait_for
-
-
-def crossing(count, symbols):
-    """Buys and sells that trade at once, so an id is free again and a repeat would show."""
-    batch = np.zeros(count, COMMAND)
-    batch["kind"], batch["quantity"], batch["price"] = Kind.NEW, 1, 100
-    batch["client_order_id"] = steps = np.arange(count)
-    batch["side"], batch["symbol"] = steps % 2, np.resize(np.repeat(symbols, 2), count)
-    return batch
-
-
-def volume(venue, symbol, account="alice"):
-    with venue.client(account, missed_reports=False) as client:
-        return client.positions()[symbol].volume
-
-
-def trade(client, symbol, quantity):
-    client.submit(symbol, "buy", quantity, "10")
-    client.submit(symbol, "sell", quantity)
 
 
 @pytest.mark.parametrize("fault", ["server", "bridges", "gateway"])
@@ -46,6 +38,74 @@ def test_a_batch_in_flight_is_applied_once(market, fault, monkeypatch):
             kill(market.west, fault)
         assert len(sending.result()) == 80_000
     assert volume(market.east, "AAPL") == volume(market.west, "MSFT") == 20_000
+
+
+def test_a_listener_does_not_make_a_returning_venue_seem_down(market, plain):
+    heard = plain.listen("exchange.v1.connect.MSFT", len)
+    plain.listen("exchange.v1.>", len)
+    with Client(market.url, "alice", timeout=PATIENCE) as alice, ThreadPoolExecutor() as pool:
+        os.kill(bridge := pids(market.west)["bridges"], signal.SIGSTOP)
+        try:  # the listener and the client are back before the venue is
+            market.server.kill()
+            market.server.start()
+            wait_for(lambda: plain.nats.stats["reconnects"] and plain.nats.is_connected)
+            heard.clear()
+            trading = pool.submit(trade, alice, "MSFT", 1)
+            wait_for(lambda: heard)
+        finally:
+            os.kill(bridge, signal.SIGCONT)
+        trading.result()
+    assert volume(market.west, "MSFT") == 2
+
+
+def test_a_server_that_dies_with_bytes_unsent_is_known_to_be_lost(server):
+    async def scenario():
+        bus = Bus(Address(server.url))
+        await bus.connect(PATIENCE)
+        with server.stalled():
+            while bus.client._transport._io_writer.transport.get_write_buffer_size() <= 2**16:
+                await bus.client.publish("nobody", bytes(2**18))
+                await asyncio.sleep(0)
+            await bus.client.publish("nobody", b"behind the rest")
+            server.kill()
+        await asyncio.wait_for(bus.lost.wait(), PATIENCE)
+        await bus.close()
+        for task in (bus.client._flusher_task, bus.client._reading_task):
+            assert task.cancelled() or not task.exception()  # or asyncio prints a traceback
+
+    asyncio.run(scenario())
+
+
+def test_a_stalled_server_is_not_an_owners_silence(server):
+    async def scenario():
+        bus = Bus(Address(server.url))
+        await bus.connect(PATIENCE)
+        with server.stalled():
+            asking = asyncio.create_task(answers(bus, "nobody", silence=0.1))
+            assert not (await asyncio.wait([asking], timeout=0.3))[0]
+        assert not await asking
+        await bus.close()
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.slow
+def test_a_stalled_server_is_named_and_outlasted(market):
+    with (
+        ThreadPoolExecutor() as pool,
+        Client(market.url, "alice", timeout=PATIENCE) as patient,
+        Client(market.url, "bob", timeout=7) as hasty,
+        Feed(market.url, "MSFT", "trades", reconnect=1) as feed,
+    ):
+        with market.server.stalled():
+            sending = pool.submit(patient.process, crossing(40_000, [2]))
+            listening = pool.submit(list, feed)
+            with pytest.raises(OutcomeUnknown, match=f"lost NATS at {market.url}"):
+                hasty.submit("AAPL", "buy", 1, "1")
+            with pytest.raises(VenueUnavailable, match="NATS cannot be reached"):
+                listening.result()
+        assert not sending.result()["reason"].any()
+    assert volume(market.west, "MSFT") == 40_000
 
 
 def test_lost_messages_are_noticed(market, monkeypatch):
