@@ -51,17 +51,22 @@ def _bars(records: Records, rows: Records) -> Records:
 
 
 def _thin_tape(records: Records, rows: Records, keep: Records) -> None:
-    """Keep each symbol's last trades, and turn the record before them into a gap for the rest."""
-    first = _starts(records["symbol"][rows])
+    """Keep each symbol's last trades. The rest become a gap, or one on each side of a state that
+    came among them, so that a depth still has exactly the trades before it."""
+    symbols, sequences = records["symbol"], records["sequence"]
+    first = _starts(symbols[rows])
     after = np.append(first[1:], len(rows))
-    keep[rows] = np.repeat(after, after - first) - np.arange(len(rows)) <= TRADES_KEPT + 1
-    is_long = after - first > TRADES_KEPT
-    kept = after[is_long] - TRADES_KEPT
-    gaps, sequences = rows[kept - 1], records["sequence"]
-    since = sequences[rows[first[is_long]]]
-    records["kind"][gaps] = EventKind.GAP
-    records["quantity"][gaps] = sequences[rows[kept]] - since
-    sequences[gaps] = since
+    is_skipped = np.zeros(len(records), bool)
+    is_skipped[rows] = np.repeat(after, after - first) - np.arange(len(rows)) > TRADES_KEPT
+    rows = np.flatnonzero(keep)
+    rows = rows[np.argsort(symbols[rows], kind="stable")]
+    first = _starts(symbols[rows], is_skipped[rows])
+    ends = np.stack((rows[first], rows[np.append(first[1:], len(rows)) - 1]))
+    heads, gaps = ends[:, is_skipped[ends[0]]]
+    counts = np.where(records["kind"][gaps] == EventKind.GAP, records["quantity"][gaps], 1)
+    records["quantity"][gaps] = sequences[gaps] + counts - sequences[heads]
+    records["kind"][gaps], sequences[gaps] = EventKind.GAP, sequences[heads]
+    keep[is_skipped], keep[gaps] = False, True
 
 
 def _thin_state(records: Records, kind: EventKind, keep: Records) -> None:
@@ -119,11 +124,11 @@ class Sampler(FeedSession):
         records = np.frombuffer(self._waiting, EVENT, whole // FRAME)
         self._waiting = self._waiting[whole:]
         keep, kinds = np.ones(len(records), bool), records["kind"]
+        for kind in (_DEPTH, EventKind.BBO, EventKind.STATUS):
+            _thin_state(records, kind, keep)
         tape = np.flatnonzero((kinds == EventKind.TRADE) | (kinds == EventKind.GAP))
         tape = tape[np.argsort(records["symbol"][tape], kind="stable")]
         if len(trades := tape[kinds[tape] == EventKind.TRADE]):
             self._bars.append(_bars(records, trades))
             _thin_tape(records, tape, keep)
-        for kind in (_DEPTH, EventKind.BBO, EventKind.STATUS):
-            _thin_state(records, kind, keep)
         super().read_events(records.compress(keep).tobytes())

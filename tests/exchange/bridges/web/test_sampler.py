@@ -1,5 +1,6 @@
 """The sampler against the full decoder, on random feeds that are cut at random."""
 
+import itertools
 import random
 
 import numpy as np
@@ -73,6 +74,10 @@ def tape(events, symbol):
     return [each for each in events if each.symbol == symbol and each.type in ("trade", "gap")]
 
 
+def before(state, events):
+    return tape(events[: events.index(state)], state.symbol)
+
+
 def covered(events):
     return [each.sequence + at for each in events for at in range(getattr(each, "missed", 1))]
 
@@ -97,7 +102,12 @@ def test_a_sample_is_a_true_summary(seed):
         assert len(events) == len(latest(events)) + sum(len(tape(events, s)) for s in SYMBOLS)
         for symbol in SYMBOLS:
             kept, whole = tape(events, symbol), tape(everything, symbol)
-            assert len(kept) <= TRADES_KEPT + 1
+            own = [each.type for each in events if each.symbol == symbol]
+            last = [at for at, kind in enumerate(own) if kind in ("trade", "gap")][-TRADES_KEPT:]
+            skipped = own[: min(last, default=0)]
+            assert "trade" not in skipped and ("gap", "gap") not in itertools.pairwise(skipped)
             assert kept[-TRADES_KEPT:] == whole[-TRADES_KEPT:]
             assert covered(kept) == covered(whole)
+            for state in (each for each in latest(events).values() if each.symbol == symbol):
+                assert covered(before(state, events)) == covered(before(state, everything))
         assert sampler.next_trade == full.next_trade
