@@ -14,6 +14,7 @@ NAMES = (
     "ring",
     "memory",
     "growth",
+    "stalls",
     "scaling",
     "nats",
 )
