@@ -13,7 +13,7 @@ from exchange_protocol.errors import BadInput, Rejected, StorageError
 from exchange_protocol.names import check_account_name
 from exchange_protocol.settings import AccountTerms, Settings
 from gateway.routing import PERMIT, SECOND_NS
-from ringbuf.files import replace_file
+from ringbuf.files import make_folder, replace_file
 from ringbuf.limits import explain
 
 FILE = "accounts.json"
@@ -29,6 +29,7 @@ def read_names(folder: Path) -> list[str]:
 
 def write_names(folder: Path, names: list[str], sync: bool) -> None:
     try:
+        make_folder(folder)
         replace_file(folder / FILE, [msgspec.json.encode(names), b"\n"], sync)
     except OSError as error:
         raise StorageError(f"cannot write {folder / FILE}: {explain(error)}") from None

@@ -9,7 +9,7 @@ import msgspec
 from exchange_protocol.codes import NoticeKind
 from exchange_protocol.frames import Notice
 from gateway.ingress import Connection, Ingress
-from ringbuf.files import replace_file
+from ringbuf.files import make_folder, replace_file
 from ringbuf.jit import Array
 
 FILE = "cancel_on_disconnect.json"
@@ -19,6 +19,7 @@ _CLOSED = select.POLLHUP | select.POLLERR | getattr(select, "POLLRDHUP", 0)
 
 
 def write_accounts(folder: Path, accounts: set[int], sync: bool) -> None:
+    make_folder(folder)
     replace_file(folder / FILE, [msgspec.json.encode(sorted(accounts)), b"\n"], sync)
 
 

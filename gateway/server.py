@@ -109,6 +109,7 @@ class Gateway(Server[Connection]):
         deadline = time.monotonic() + DRAIN_S
         while self._has_work() and time.monotonic() < deadline:
             self.turn(1)
+        self.run_periodic_tasks()  # which write again any file that has just been deleted
         why = self._wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
         self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from exchange_protocol.codes import Kind
 from matcher.book import STATE, Book
 from matcher.pools import make_room
 from matcher.process import process
@@ -17,6 +18,12 @@ Sink: TypeAlias = Callable[[Array, Array], None]  # takes reports and events, an
 
 STEP = 4096  # commands for which a growing book makes room at a time
 _EVENTS = (STATE.names or ()).index("events")
+
+
+def may_add(commands: Array) -> Array:
+    """Which of them need room in the book. The rest must work when none is to be had."""
+    removes = np.isin(commands["kind"], (Kind.CANCEL, Kind.MASS_CANCEL, Kind.RESET))
+    return np.logical_and(~removes, commands["refusal"] == 0)
 
 
 class Engine:
@@ -47,7 +54,8 @@ class Engine:
         for start in range(0, len(commands) or 1, STEP):
             if start:
                 self._spill()
-            make_room(self.book, len(commands[start : start + STEP]))
+            if adding := np.count_nonzero(may_add(commands[start : start + STEP])):
+                make_room(self.book, int(adding))
             count = self._process(self.book, commands[start : start + STEP])
         return count
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import resource
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from ringbuf.background import Fork, say
 from ringbuf.files import drafting, make_folder, put_in_place
 from ringbuf.limits import explain
 from ringbuf.producer import Producer
+
+RETRY_S = 5.0  # between attempts to write again what was deleted
 
 
 class _Draft(NamedTuple):
@@ -44,6 +47,7 @@ class Keeper:
         self._outputs = outputs
         self._snapshot = snapshot
         self._draft: _Draft | None = None
+        self._retry_at = 0.0
         self._name = max(segments)
         self._is_saved = not any(each.count for each in segments.values())
         self._usual_bytes = settings.journal.segment_mb * MEGABYTE
@@ -64,11 +68,15 @@ class Keeper:
         """Called between batches. `may_save` is false while some output is not in its ring yet."""
         if self._draft:
             self._finish_draft(self._draft)
-        is_lost = self.journal.is_deleted() or not (self._draft or self._snapshot.exists())
+        is_lost = self._is_lost() and time.monotonic() >= self._retry_at
         if may_save and not self._draft and (is_lost or self.journal.size > self.segment_end):
+            self._retry_at = time.monotonic() + RETRY_S
             self._save(position, in_background=True)
         elif self.journal.size > self._most_bytes:
             self._next_segment(position)
+
+    def _is_lost(self) -> bool:
+        return self.journal.is_deleted() or not self._snapshot.exists()
 
     def close(self, position: int) -> None:
         """End with a snapshot if the rings are empty, so that the next start replays nothing."""
@@ -77,7 +85,8 @@ class Keeper:
             draft.writer.end()
             draft.path.unlink(missing_ok=True)
         is_saved = self._is_saved and not draft and self.journal.size == self._opened_at
-        if not is_saved and all(each.has_delivered(each.head) for each in self._outputs):
+        is_due = self._is_lost() or not is_saved
+        if is_due and all(each.has_delivered(each.head) for each in self._outputs):
             self._save(position, in_background=False)
         self.journal.close(position)
 
@@ -124,7 +133,7 @@ class Keeper:
         if draft.writer and not draft.writer.succeeded:
             self._draft = None
         elif all(map(Producer.has_delivered, self._outputs, draft.heads)):
-            self._draft = None
+            self._draft, self._retry_at = None, 0.0
             with contextlib.suppress(OSError):  # it was deleted, and so will be written again
                 put_in_place(draft.path, draft.name.snapshot_path(self._folder), self._sync)
                 self._snapshot = draft.name.snapshot_path(self._folder)

@@ -22,7 +22,7 @@ from ringbuf.background import Fork
 from ringbuf.jit import Array, Record, compiled, inline
 from ringbuf.memory import lazy_array
 from ringbuf.native import clear_record
-from ringbuf.producer import Producer
+from ringbuf.producer import WAIT_MS, Producer
 
 PIECE = 4096  # events in a turn, and the most that are listed on the spot
 MOST_HELD = 2**20  # events, past which the matcher waits for the listing after all
@@ -119,8 +119,10 @@ class Listing:
         """Pass on a piece. True once nothing is left."""
         room = PIECE if waits else min(PIECE, self._ring.room)
         if self._lister:
-            if room and self._poller.poll(None if waits else 0):
+            if room and self._poller.poll(WAIT_MS * waits):
                 self._read(self._lister, room)
+            else:
+                self._lister.has_ended()  # which ends one that is stopped
             return False
         while self._held and room:
             piece, self._held[0] = self._held[0][:room], self._held[0][room:]

@@ -19,7 +19,7 @@ from exchange_protocol.records import ANSWER_PIECE, COMMAND, FRAME, LATENCY_BUCK
 from exchange_protocol.settings import Settings
 from matcher import queries
 from matcher.book import INSTRUMENT, STATE
-from matcher.engine import Engine
+from matcher.engine import Engine, may_add
 from matcher.journal import Segment, current_segments
 from matcher.keeper import Keeper
 from matcher.pools import make_room
@@ -198,8 +198,7 @@ class Shard:
         try:
             make_room(self._book, len(batch))
         except OSError as error:
-            may_add = ~np.isin(batch["kind"], (Kind.CANCEL, Kind.MASS_CANCEL, Kind.RESET))
-            batch["refusal"][may_add & (batch["refusal"] == 0)] = Reason.BOOK_FULL
+            batch["refusal"][may_add(batch)] = Reason.BOOK_FULL
             if not self._has_lacked_memory:
                 self._has_lacked_memory = True
                 say(f"a matcher's book cannot grow, and refuses orders ({explain(error)})")

@@ -42,13 +42,17 @@ class Fork:
         finally:
             os._exit(status)
 
-    def has_ended(self, options: int = os.WNOHANG) -> bool:
+    def has_ended(self) -> bool:
+        """One that has been stopped is ended, as no one else watches it and it can be redone."""
         if self.succeeded is None:
-            pid, status = os.waitpid(self._pid, options)
-            self.succeeded = status == 0 if pid else None
+            pid, status = os.waitpid(self._pid, os.WNOHANG | os.WUNTRACED)
+            if pid and os.WIFSTOPPED(status):
+                self.end()
+            elif pid:
+                self.succeeded = status == 0
         return self.succeeded is not None
 
     def end(self) -> None:
-        if not self.has_ended():
+        if self.succeeded is None:
             os.kill(self._pid, signal.SIGKILL)
-            self.has_ended(0)
+            self.succeeded = os.waitpid(self._pid, 0)[1] == 0

@@ -24,7 +24,7 @@ class Producer:
     ) -> None:
         self.capacity: int = rings.slots.shape[1]
         self._rings = rings
-        self._heartbeat = np.zeros(1, np.int64) if heartbeat is None else heartbeat
+        self._heartbeat = (np.zeros(1, np.int64) if heartbeat is None else heartbeat).data
         self._patience = bell.listen, pace, wait_ms, SCRATCH
         self._wait_for_room = machine_code(wait_for_room)
         self._write = machine_code(write)
@@ -41,6 +41,7 @@ class Producer:
         return bool(self._rings.controls["tail"][0] >= position)
 
     def write(self, records: Array) -> None:
+        self._heartbeat[0] += 1  # a long sweep may never find the ring full
         written = self._write(self._rings, 0, records)
         while written < len(records):
             self._wait_for(min(len(records) - written, self.capacity // 2))

@@ -114,11 +114,12 @@ class DataFolder:
 
     def mend(self, manifest: Manifest) -> None:
         """Put back what has been deleted. The other processes do the same for their files."""
-        if not (self.path / MANIFEST).exists():
-            make_folder(self.journal)
-            if self.is_temporary:
-                (self.path / "temporary").touch(0o600)
+        make_folder(self.journal)
+        if self.is_temporary and not (self.path / "temporary").exists():
+            (self.path / "temporary").touch(0o600)
+        if not (self.path / LOCK).exists():
             self.lock = _try_lock(self.path, os.O_CREAT) or self.lock
+        if not (self.path / MANIFEST).exists():
             self.write_manifest(manifest)
 
     def prune(self, run: int, history_bytes: float) -> None:

@@ -156,6 +156,7 @@ class Supervisor:
             for stage in (clients, [gateway], matchers, [feed]):
                 self._stop(stage)
         with contextlib.suppress(OSError, ValueError, ExchangeError):  # the next start can cope
+            self._folder.mend(self._manifest)
             self._folder.write_manifest(
                 replace(self._manifest, seal=archives.seal(self._folder.path))
             )
@@ -224,6 +225,8 @@ class Supervisor:
     def _clear_up(self) -> None:
         with contextlib.suppress(BadInput):
             self._write_ready_file(None)
+        for port in filter(None, self._ports) if self.addresses else ():
+            port.close()  # deleting a folder takes descriptors, which may have run out
         self._folder.release()
 
     def _description(self) -> dict[str, Any]:

@@ -123,3 +123,9 @@ def test_a_segment_has_no_name_and_too_large_a_one_is_explained():
     assert line.endswith("(deleted)")
     with pytest.raises(SharedMemoryError, match="enlarge /dev/shm"):
         shared_array("u1", 2**46)
+
+
+def test_writing_is_a_sign_of_life_though_the_ring_never_fills():
+    pipe, heartbeat = Pipe(64), np.zeros(1, np.int64)
+    Producer(pipe.rings, pipe.bells[0], pipe.pace, heartbeat=heartbeat).write(numbered(0, 1))
+    assert heartbeat[0]

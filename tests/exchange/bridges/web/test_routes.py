@@ -4,6 +4,7 @@ import socket
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from openapi_schema_validator import OAS31Validator
 from openapi_spec_validator import validate
@@ -12,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from exchange.bridges.web.routes import ROUTES
 from exchange_protocol.names import split_address
 from tests.exchange.bridges.web.support import order, request
-from tests.support import PATIENCE, ROOT, wait_for
+from tests.support import PATIENCE, ROOT, orders, wait_for
 
 MANUAL = (ROOT / "docs" / "http.md").read_text()
 
@@ -253,3 +254,21 @@ def test_a_body_may_be_written_as_programs_and_editors_write_it(venue, encoding)
             "bad_price",
         )
     assert request(venue, "DELETE", "/v1/orders?side=BUY").body == {"canceled": 1}
+
+
+def test_pages_of_orders_run_on_across_symbols_and_shards(venue):
+    def page(query):
+        body = request(venue, "GET", f"/v1/orders?{query}", account="pager").body
+        return [(each["symbol"], int(each["id"])) for each in body["orders"]], body["total"]
+
+    assert page("limit=1") == ([], 0)
+    with venue.client("pager") as pager, venue.client() as other:
+        for client in (pager, other):
+            client.process(orders(50, symbol=np.arange(50) % 3 == 0, price=1 + np.arange(50) % 7))
+        pager.modify(2, "AAPL", quantity=9)  # which goes to the back
+        pager.cancel(3, "AAPL")
+        pager.submit("AAPL", "buy", 1, stop_price=5)
+        everything = [(each.symbol, each.id) for each in pager.open_orders()]
+    for offset, limit in [(0, 1), (0, 50), (30, 7), (33, 5), (49, 9), (50, 1), (2**40, 1)]:
+        assert page(f"offset={offset}&limit={limit}") == (everything[offset:][:limit], 50)
+    assert page("symbol=msft&offset=2&limit=3") == (everything[35:38], 17)
