@@ -23,7 +23,8 @@ _EVENTS = (STATE.names or ()).index("events")
 def may_add(commands: Array) -> Array:
     """Which of them need room in the book. The rest must work when none is to be had."""
     removes = np.isin(commands["kind"], (Kind.CANCEL, Kind.MASS_CANCEL, Kind.RESET))
-    return np.logical_and(~removes, commands["refusal"] == 0)
+    adds: Array = ~removes & (commands["refusal"] == 0)
+    return adds
 
 
 class Engine:
