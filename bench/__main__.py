@@ -15,6 +15,7 @@ NAMES = (
     "ring",
     "memory",
     "growth",
+    "stalls",
     "scaling",
     "nats",
 )

@@ -14,7 +14,7 @@ from exchange_protocol.money import NO_CASH, Capital, Purse
 from exchange_protocol.names import check_account_name
 from exchange_protocol.settings import AccountTerms, Settings, build_directory
 from gateway.routing import PERMIT, SECOND_NS
-from ringbuf.files import replace_file
+from ringbuf.files import make_folder, replace_file
 from ringbuf.jit import Array
 from ringbuf.limits import explain
 
@@ -33,6 +33,7 @@ def read_names(folder: Path, file: str = FILE) -> list[str]:
 
 def write_names(folder: Path, names: list[str], sync: bool, file: str = FILE) -> None:
     try:
+        make_folder(folder)
         replace_file(folder / file, [msgspec.json.encode(names), b"\n"], sync)
     except OSError as error:
         raise StorageError(f"cannot write {folder / file}: {explain(error)}") from None
