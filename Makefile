@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CASH ?= 100000
 SYMBOLS ?= AAPL,MSFT
 # One worker more than two cores, as tests often wait for a process.
 PYTEST := $(BIN)/python -m pytest -n 3 --dist loadfile
@@ -10,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: up test test-slow test-setup machine-code browser lint bench
 
 up: .venv/has-nats
-	$(BIN)/exchange up --symbols $(SYMBOLS) --simulate $(ARGS)
+	$(BIN)/exchange up --symbols $(SYMBOLS) --simulate --cash $(CASH) $(ARGS)
 
 test: test-setup
 	$(PYTEST) -m "not slow" $(ARGS)

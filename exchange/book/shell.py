@@ -21,6 +21,7 @@ from exchange.files.numbers import Numbers
 from exchange.files.table import Table
 from exchange_protocol.codes import MAX_QUANTITY
 from exchange_protocol.errors import Rejected
+from exchange_protocol.prices import Amount
 
 TIMED_COMMANDS = 100_000  # the latest, which the percentiles are of
 
@@ -41,11 +42,15 @@ _COLUMNS = [
     cells.ORDER._replace(name="name", required=True),
     Column("tif", "tif timeinforce", values=["IOC", "FOK"], by_place=True),
 ]
-_COUNTED = "orders", "cancels", "modifies", "refused", "trades", "volume"
+_COUNTED = "orders", "cancels", "modifies", "refused", "trades"
+
+
+def _size(quantity: Amount) -> str:
+    return f"{Decimal(quantity):f}"
 
 
 def _top(levels: list[Level]) -> str:
-    return f"{levels[0].price:f} x {levels[0].quantity}" if levels else "-- x --"
+    return f"{levels[0].price:f} x {_size(levels[0].quantity)}" if levels else "-- x --"
 
 
 def _price(order: Order) -> str:
@@ -68,9 +73,11 @@ def _as_typed(row: list[str]) -> list[str]:
 
 
 class Shell:
-    def __init__(self, tick: str, capacity: int | None) -> None:
+    def __init__(self, tick: str, capacity: int | None, lot: str = "1") -> None:
         self._reports: list[Report] = []
-        self._book = OrderBook(tick=tick, capacity=capacity, on_report=self._reports.append)
+        self._book = OrderBook(
+            tick=tick, lot=lot, capacity=capacity, on_report=self._reports.append
+        )
         self._ids: dict[str, int] = {}  # of live orders
         self._names: dict[int, str] = {}
         self._numbers = Numbers()
@@ -139,10 +146,20 @@ class Shell:
         instrument = self._book.instrument
         return instrument.to_price(cells.read_ticks(word, self._numbers, instrument))
 
+    def _read_size(self, word: str) -> Amount:
+        instrument = self._book.instrument
+        if not instrument.is_fractional:
+            return cells.read_quantity(word, self._numbers)
+        try:
+            units = instrument.to_units(f"{self._numbers.decimal(word, 'the quantity'):f}")
+        except Rejected as refusal:
+            raise ValueError(f"{refusal.message} (see --lot)") from None
+        return instrument.to_quantity(units)
+
     def _add(self, side: str, quantity: str, price: str, name: str, tif: str = "") -> None:
         side_name = SIDES[cells.read_side(side)]
         limit = None if price.upper() == "MARKET" else self._read_price(price)
-        size = cells.read_quantity(quantity, self._numbers)
+        size = self._read_size(quantity)
         if tif.upper() not in ("", "IOC", "FOK"):
             raise ValueError(f"only IOC or FOK may follow the name, not {quoted(tif)}")
         if not name or not name.isprintable() or "\ufffd" in name:
@@ -153,12 +170,12 @@ class Shell:
             "orders", name, lambda: self._book.submit(side_name, size, limit, tif=tif or "gtc")
         ):
             self._ids[name], self._names[order.id] = order.id, name
-            print(f"ACK {name} ADDED @ {_price(order)} x {size}")
+            print(f"ACK {name} ADDED @ {_price(order)} x {_size(size)}")
             self._show_outcome(name, order)
 
     def _modify(self, name: str, quantity: str, price: str = "") -> None:
         limit = None if price in ("", "-") else self._read_price(price)
-        size = None if quantity in ("", "-") else cells.read_quantity(quantity, self._numbers)
+        size = None if quantity in ("", "-") else self._read_size(quantity)
         if limit is None and size is None:
             raise ValueError("MODIFY needs a quantity or a price")
         if name not in self._ids:
@@ -166,7 +183,7 @@ class Shell:
         elif order := self._call(
             "modifies", name, lambda: self._book.modify(self._ids[name], price=limit, quantity=size)
         ):
-            print(f"ACK {name} MODIFIED @ {_price(order)} x {self._reports[0].quantity}")
+            print(f"ACK {name} MODIFIED @ {_price(order)} x {_size(self._reports[0].quantity)}")
             self._show_outcome(name, order)
 
     def _cancel(self, name: str) -> None:
@@ -196,15 +213,15 @@ class Shell:
         for trade in trades:
             other = self._names[trade.client_order_id]
             buyer, seller = (name, other) if order.side == "buy" else (other, name)
-            print(f"TRADE {buyer} {seller} {trade.quantity}@{trade.price:f}")
-            self._counts.update(trades=1, volume=trade.quantity)
+            print(f"TRADE {buyer} {seller} {_size(trade.quantity)}@{trade.price:f}")
+            self._counts.update(trades=1, volume=self._book.instrument.to_units(trade.quantity))
         if order.status == "filled":
             print(f"ACK {name} FILLED")
         elif order.status == "canceled":
-            print(f"ACK {name} CANCELED (remaining {self._reports[-1].quantity})")
+            print(f"ACK {name} CANCELED (remaining {_size(self._reports[-1].quantity)})")
         elif trades:
-            left = f"{order.remaining} remaining @ {_price(order)}"
-            print(f"PARTIAL {name} {order.filled} filled, {left}")
+            left = f"{_size(order.remaining)} remaining @ {_price(order)}"
+            print(f"PARTIAL {name} {_size(order.filled)} filled, {left}")
         for report in self._reports:
             if not report.remaining:
                 del self._ids[self._names.pop(report.client_order_id)]
@@ -218,13 +235,14 @@ class Shell:
         depth = self._book.depth(min(count, MAX_QUANTITY))
         for side, found in (("ASK", depth.asks[::-1]), ("BID", depth.bids)):
             for price, quantity, orders in found:
-                print(f"{side} {price:f} x {quantity} ({orders} orders)")
+                print(f"{side} {price:f} x {_size(quantity)} ({orders} orders)")
             if not found:
                 print(f"{side} -- x --")
 
     def _stats(self) -> None:
         counts = ", ".join(f"{name} {self._counts[name]}" for name in _COUNTED)
-        print(f"COUNTS {counts}, resting {len(self._ids)}")
+        volume = _size(self._book.instrument.to_quantity(self._counts["volume"]))
+        print(f"COUNTS {counts}, volume {volume}, resting {len(self._ids)}")
         if self._latencies_ns:
             found = np.percentile(self._latencies_ns, [50, 90, 99, 100], method="inverted_cdf")
             figures = zip(("p50", "p90", "p99", "max"), found / 1000, strict=True)

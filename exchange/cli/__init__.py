@@ -1,12 +1,13 @@
 """The `exchange` command. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
 
 import os
+import re
 import sys
 from typing import Annotated, NoReturn
 
 import typer
 
-from exchange.cli import consoles, feed, journal, load, replay, trade, up, view
+from exchange.cli import consoles, feed, history, journal, load, replay, trade, up, view
 from exchange.client.connector import GIVE_ADDRESS
 from exchange_protocol.errors import ExchangeError
 
@@ -27,7 +28,9 @@ _app.command(context_settings=_SIGNED | _STRAYS)(trade.order)
 _app.command()(trade.cancel)
 _app.command()(trade.modify)
 _app.command()(trade.phase)
-_app.command()(view.orders)
+_app.command()(history.orders)
+_app.command()(history.fills)
+_app.command()(view.balance)
 _app.command()(view.positions)
 _app.command()(view.book)
 _app.command()(view.status)
@@ -78,7 +81,10 @@ def main() -> NoReturn:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(0)
     except ExchangeError as error:
-        _fail(str(error).replace(GIVE_ADDRESS, "give --venue"), 1)
+        message = str(error).replace(GIVE_ADDRESS, "give --venue")
+        _fail(
+            re.sub(r"see (its history|find_order\(\))", "see `exchange orders --all`", message), 1
+        )
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
     sys.exit(status or 0)

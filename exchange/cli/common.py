@@ -1,17 +1,20 @@
 """Options and output that several commands share."""
 
 import contextlib
+import csv
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import Annotated, TypeAlias
+from enum import Enum
+from types import SimpleNamespace
+from typing import Annotated, Literal, TypeAlias
 
 import typer
 
 from exchange.client.blocking import Client
 from exchange.client.connector import DEFAULT_PORT
-from exchange.client.serialize import to_json
+from exchange.client.serialize import csv_text, to_json, to_plain
 from exchange_protocol.names import check_account_name
 
 
@@ -50,6 +53,7 @@ ColumnsOption: TypeAlias = Annotated[
     ),
 ]
 JsonOption: TypeAlias = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+CsvOption: TypeAlias = Annotated[bool, typer.Option("--csv", help="Print CSV, with every field.")]
 
 
 def connect(venue: str | None, account: str | None, token: str | None) -> Client:
@@ -63,9 +67,28 @@ def print_json(value: object) -> None:
     print(to_json(value).decode())
 
 
+def output_format(as_json: bool, as_csv: bool) -> Literal["json", "csv", "table"]:
+    if as_json and as_csv:
+        raise typer.BadParameter("give --json or --csv, not both")
+    return "json" if as_json else "csv" if as_csv else "table"
+
+
+def print_csv(columns: Sequence[str], items: Iterable[object]) -> None:
+    # With "\n" as its line end, the writer of some Pythons leaves a cell with "\r" unquoted.
+    writer = csv.writer(SimpleNamespace(write=lambda line: print(line.removesuffix("\r\n"))))
+    writer.writerow(columns)
+    for item in items:
+        values = (getattr(item, name) for name in columns)
+        writer.writerow(
+            csv_text(each) if isinstance(each, str) else to_plain(each) for each in values
+        )
+
+
 def cell(value: object) -> str:
-    if isinstance(value, Decimal):
-        return f"{value:f}"
+    if isinstance(value, Decimal | Enum):
+        return str(to_plain(value))
+    if isinstance(value, str) and not value.isprintable():  # a text id must not steer the terminal
+        return repr(value)
     return "-" if value is None else str(value)
 
 

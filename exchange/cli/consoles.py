@@ -30,10 +30,10 @@ def _opened(file: Path | None) -> Iterator[tuple[IO[bytes], str]]:
             yield raw, str(file)
 
 
-def _checked(tick: str) -> str:
-    number = to_decimal(tick)
+def _checked(step: str, option: str = "--tick") -> str:
+    number = to_decimal(step)
     if number is None or number <= 0:
-        raise BadInput(f"--tick must be a number above zero, such as 0.05, not {tick!r}")
+        raise BadInput(f"{option} must be a number above zero, such as 0.05, not {step!r}")
     return f"{number:f}"
 
 
@@ -71,13 +71,14 @@ def shell(
     tick: TickOption = "0.01",
     capacity: CapacityOption = None,
     columns: ColumnsOption = "",
+    lot: Annotated[str, Option(metavar="SIZE", help="The step between quantities.")] = "1",
 ) -> None:
     """Type orders at a book, with no venue: ADD BUY 100 50.25 name, or HELP."""
     with _opened(file) as (raw, name):
         from exchange.book.shell import Shell
 
         tick = _checked(tick)
-        console = Shell(tick, capacity)
+        console = Shell(tick, capacity, _checked(lot, "--lot"))
         if raw.isatty():
             console.converse()
         else:

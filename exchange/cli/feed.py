@@ -29,13 +29,13 @@ _UNWRITTEN = {".bz2", ".feather", ".parquet", ".tsv", ".xls", ".xlsx", ".xz", ".
 
 
 def _level(level: Level | None) -> str:
-    return f"{level.quantity} @ {cell(level.price)}" if level else "-"
+    return f"{cell(level.quantity)} @ {cell(level.price)}" if level else "-"
 
 
 def _words(event: events.Event) -> str:
     match event:
         case events.Trade():
-            return f"{event.quantity} @ {cell(event.price)}  {event.side or 'auction'}"
+            return f"{cell(event.quantity)} @ {cell(event.price)}  {event.side or 'auction'}"
         case events.DepthUpdate():
             bids, asks = (
                 ", ".join(map(_level, side[:3])) or "-" for side in (event.bids, event.asks)
@@ -44,16 +44,18 @@ def _words(event: events.Event) -> str:
         case events.BestBidOffer():
             return f"bid {_level(event.bid)} | ask {_level(event.ask)}"
         case events.Status() if event.indicative_price:
-            excess = f"{event.imbalance} {event.imbalance_side}" if event.imbalance else "none"
-            paired = f"{event.paired} @ {cell(event.indicative_price)}"
+            excess = (
+                f"{cell(event.imbalance)} {event.imbalance_side}" if event.imbalance else "none"
+            )
+            paired = f"{cell(event.paired)} @ {cell(event.indicative_price)}"
             return f"{event.phase}: {paired}, imbalance {excess}"
         case events.Status():
             return event.phase
         case events.OrderEvent():
-            terms = f"{event.side} {event.quantity} @ {cell(event.price)}"
+            terms = f"{event.side} {cell(event.quantity)} @ {cell(event.price)}"
             return f"{event.action} {terms}  id {event.venue_id}"
         case events.Uncross():
-            return f"{event.quantity} @ {cell(event.price)}"
+            return f"{cell(event.quantity)} @ {cell(event.price)}"
         case events.Snapshot():
             return f"{len(event.orders)} orders"
         case events.Gap():

@@ -1,16 +1,37 @@
 """`exchange up`."""
 
+from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from msgspec.structs import replace
 from typer import BadParameter, Context, Option
 
-from exchange.files.config import load_settings
+from exchange.files.config import check, load_settings
+from exchange.files.numbers import Numbers
+from exchange_protocol.settings import Settings
 
 if TYPE_CHECKING:
     from exchange.venue.supervisor import Supervisor
 
 _SHOWN_SYMBOLS = 12
+
+
+def _amount(text: str, option: str) -> Decimal:
+    try:
+        return Decimal(text) if text == "inf" else Numbers().decimal(text, option)
+    except ValueError as cause:
+        raise BadParameter(str(cause)) from None
+
+
+def _with_lot(settings: Settings, lot: Decimal) -> Settings:
+    if not settings.instruments:
+        raise BadParameter("--lot goes with --symbols: a data folder keeps the lots that it has")
+    settings = replace(
+        settings, instruments=[replace(each, lot=lot) for each in settings.instruments]
+    )
+    check(settings)
+    return settings
 
 
 def up(
@@ -20,6 +41,13 @@ def up(
     ] = None,
     config: Annotated[Path | None, Option(help="A TOML settings file; flags override it.")] = None,
     shards: Annotated[int | None, Option(help="How many matchers to run.")] = None,
+    cash: Annotated[
+        str | None,
+        Option(metavar="AMOUNT", help="What an account starts with. [default: no limit]"),
+    ] = None,
+    lot: Annotated[
+        str | None, Option(metavar="SIZE", help="Of every symbol, such as 0.0001. [default: 1]")
+    ] = None,
     host: Annotated[str | None, Option(help="[default: 127.0.0.1]")] = None,
     port: Annotated[
         int | None, Option(help="For orders; 0 picks free ports. [default: 9000]")
@@ -53,6 +81,7 @@ def up(
         config,
         symbols=symbols,
         shards=shards,
+        account_defaults=None if cash is None else {"cash": _amount(cash, "--cash")},
         host=host,
         port=port,
         feed_port=feed_port,
@@ -66,6 +95,8 @@ def up(
         itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},
         nats=nats,
     )
+    if lot is not None:
+        settings = _with_lot(settings, _amount(lot, "--lot"))
     from exchange.venue.supervisor import Supervisor
 
     supervisor = Supervisor(settings, ready_file)
@@ -105,7 +136,7 @@ def _banner(supervisor: "Supervisor") -> str:
             "The venue is up.",
             *(f"  {name:<10} {value}" for name, value in lines.items() if value),
             "In another terminal, try:",
-            f"  exchange order buy {first.symbol} {100 * first.lot}{price}{at}",
+            f"  exchange order buy {first.symbol} {(100 * first.lot).normalize():f}{price}{at}",
             f"  exchange book {first.symbol}{at}",
             f"  exchange feed {first.symbol}{at}",
             f"{market} Ctrl-C stops the venue.",

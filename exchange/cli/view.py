@@ -1,52 +1,48 @@
-"""The commands that show something: orders, positions, book and status."""
+"""The commands that show something: balance, positions, book and status."""
 
 import contextlib
 import time
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from exchange.cli.common import (
     AccountOption,
+    CsvOption,
     JsonOption,
     TokenOption,
     VenueOption,
-    cell,
     connect,
     format_table,
+    output_format,
+    print_csv,
     print_json,
 )
 from exchange.client.blocking import Client, Feed
-from exchange.client.results import Depth, Order
+from exchange.client.results import Balance, Depth, Position
 from exchange.client.serialize import to_json
 from exchange_protocol.settings import MEGABYTE
 
 _REDRAW_S = 0.1
 
 
-def _instructions(order: Order) -> str:
-    words: list[str] = [order.tif, *["post-only"] * order.post_only]
-    words += [f"stop={cell(order.stop_price)}"] if order.stop_price else []
-    words += [f"display={order.display}"] if order.display else []
-    return ",".join(words)
-
-
-def orders(
-    symbol: Annotated[str | None, Argument(help="Only this symbol.")] = None,
+def balance(
     venue: VenueOption = None,
     account: AccountOption = None,
     token: TokenOption = None,
     as_json: JsonOption = False,
+    as_csv: CsvOption = False,
 ) -> None:
-    """List an account's open orders."""
+    """Show an account's cash, equity and buying power."""
+    form, heads = output_format(as_json, as_csv), Balance.__struct_fields__
     with connect(venue, account, token) as client:
-        found = client.open_orders(symbol)
-    heads = "id", "symbol", "side", "price", "remaining", "filled", "status"
-    rows = [[*(getattr(each, name) for name in heads), _instructions(each)] for each in found]
-    if as_json:
+        found = client.balance()
+    if form == "json":
         print_json(found)
+    elif form == "csv":
+        print_csv(heads, [found])
     else:
-        print(format_table([*heads, "instructions"], rows) if rows else "no open orders")
+        print(format_table(heads, [[getattr(found, name) for name in heads]]))
 
 
 def positions(
@@ -55,16 +51,23 @@ def positions(
     account: AccountOption = None,
     token: TokenOption = None,
     as_json: JsonOption = False,
+    as_csv: CsvOption = False,
 ) -> None:
-    """Show an account's positions, cash, profit and fees."""
+    """Show an account's positions, cash, profit, fees and marks."""
+    form = output_format(as_json, as_csv)
     with connect(venue, account, token) as client:
         if reset:
             client.reset_positions()
         found = client.positions()
-    heads = "symbol", "quantity", "average_price", "cash", "realised", "unrealised", "fees"
+    heads = (
+        "symbol", "quantity", "average_price", "cash", "realised", "unrealised", "fees", "mark",
+        "market_value",
+    )  # fmt: skip
     rows = [[getattr(each, name) for name in heads] for each in found.values()]
-    if as_json:
+    if form == "json":
         print_json(found)
+    elif form == "csv":
+        print_csv(Position.__struct_fields__, found.values())
     else:
         print(format_table(heads, rows) if rows else "no positions")
 

@@ -1,10 +1,11 @@
 """A copy of one symbol's visible book, built from the order-by-order channel."""
 
-from decimal import Decimal
+from decimal import Decimal, localcontext
 
 from exchange.client.events import Event, OrderEvent, RestingOrder, Snapshot, Uncross
 from exchange.client.results import SIDES, Depth, Level, SideName
 from exchange_protocol.errors import ExchangeError
+from exchange_protocol.prices import EXACT, Amount
 
 
 class BookBuilder:
@@ -13,7 +14,9 @@ class BookBuilder:
     def __init__(self, symbol: str) -> None:
         self.symbol = symbol.strip().upper()
         self.sequence: int | None = None  # until the first snapshot
-        self._queues: dict[SideName, dict[Decimal, dict[int, int]]] = {side: {} for side in SIDES}
+        self._queues: dict[SideName, dict[Decimal, dict[int, Amount]]] = {
+            side: {} for side in SIDES
+        }
 
     def apply(self, event: Event) -> None:
         if event.symbol != self.symbol:
@@ -31,13 +34,14 @@ class BookBuilder:
                 (self._add if event.action == "add" else self._take)(event)
 
     def depth(self, levels: int = 10) -> Depth:
-        bids, asks = (
-            [
-                Level(price, sum(queue.values()), len(queue))
-                for price, queue in self._best(side)[:levels]
-            ]
-            for side in SIDES
-        )
+        with localcontext(EXACT):
+            bids, asks = (
+                [
+                    Level(price, sum(queue.values()), len(queue))
+                    for price, queue in self._best(side)[:levels]
+                ]
+                for side in SIDES
+            )
         return Depth(bids, asks)
 
     def orders(self, side: SideName) -> list[RestingOrder]:
@@ -48,7 +52,7 @@ class BookBuilder:
             for venue_id, quantity in queue.items()
         ]
 
-    def _best(self, side: SideName) -> list[tuple[Decimal, dict[int, int]]]:
+    def _best(self, side: SideName) -> list[tuple[Decimal, dict[int, Amount]]]:
         return sorted(self._queues[side].items(), key=lambda item: item[0], reverse=side == "buy")
 
     def _add(self, order: RestingOrder | OrderEvent) -> None:
@@ -56,7 +60,10 @@ class BookBuilder:
 
     def _take(self, event: OrderEvent) -> None:
         queue = self._queues[event.side][event.price]
-        queue[event.venue_id] -= event.quantity
+        shown, taken = queue[event.venue_id], event.quantity
+        queue[event.venue_id] = (
+            shown - taken if isinstance(taken, int) else EXACT.subtract(shown, taken)
+        )
         if not queue[event.venue_id]:
             del queue[event.venue_id]
             if not queue:

@@ -12,7 +12,7 @@ from exchange_protocol.prices import to_whole
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 FLOAT_DIGITS = 17
-_WORDS = {"side", "tif", "stp", "phase", "action", "op"}
+_WORDS = {"side", "tif", "stp", "phase", "action", "op", "status"}
 
 Shape = TypeVar("Shape")
 
@@ -38,6 +38,15 @@ def to_json(value: Any) -> bytes:
 def csv_text(text: str) -> str:
     """A user's text, marked so that a spreadsheet will not run it as a formula."""
     return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+
+
+def number_or_text(order_id: str, forcing: str) -> int | str:
+    """Where all is text, an id of digits alone is a number. `forcing` is the way to avoid that."""
+    if not (order_id.isascii() and order_id.isdigit()):
+        return order_id
+    if len(order_id) > 20:
+        raise BadInput(f"an order id that is a number has up to 20 digits: for text use {forcing}")
+    return int(order_id)
 
 
 def _number(text: str) -> float | Decimal:

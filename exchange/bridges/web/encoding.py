@@ -11,6 +11,7 @@ from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Re
 
 # These pass 2^53, where JavaScript would round them, so they are written as strings.
 WIDE = frozenset({"id", "client_order_id", "venue_id", "trade_id", "time_ns", "epoch", "run"})
+WIDE |= {"order_id", "parent_id", "expire_ns", "created_ns", "updated_ns", "after_ns", "before_ns"}
 MESSAGE_CHARACTERS = 300
 
 _STATUSES = {
@@ -25,6 +26,8 @@ _STATUSES = {
     Reason.IN_AUCTION: 409,
     Reason.RATE_LIMIT: 429,
     Reason.BOOK_FULL: 503,
+    Reason.TRAILING_LIMIT: 503,
+    Reason.VENUE_DOWN: 503,
     Reason.TOO_MANY_CONNECTIONS: 503,
     Reason.TOO_MANY_ACCOUNTS: 503,
     Reason.LOGIN_TIMEOUT: 503,
@@ -65,6 +68,7 @@ def judge(error: ExchangeError) -> Verdict:
     elif isinstance(error, Rejected):
         status, reason = _STATUSES.get(error.reason, 422), error.reason.name.lower()
         code = error.reason.value
+        message = message.replace("see its history", "see its history, at /v1/history/orders")
     elif isinstance(error, OutcomeUnknown):
         status, reason = 504, "outcome_unknown"
         message = message.replace("find_order()", "GET /v1/history/orders")

@@ -12,6 +12,7 @@ from exchange_protocol.codes import Reason
 
 _REFERENCE = "#/components/schemas/{name}"
 _DIGITS = {"type": "string", "pattern": "^[0-9]+$"}
+_NULL = {"type": "null"}
 _ACCOUNT = {
     "name": "X-Account",
     "in": "header",
@@ -21,7 +22,10 @@ _FAILURES = {
     "4XX": "Refused. Nothing changed.",
     "503": "The venue cannot take it now. Nothing changed.",
 }
-_UNKNOWN = {"504": "The command may or may not have been applied. Look before sending it again."}
+_UNKNOWN = {
+    "504": "The command may or may not have been applied. An order with a text id is safe to send "
+    "again: 409 then means that it was placed. For anything else, look in /v1/history/orders."
+}
 
 
 def _json(schema: Any) -> dict[str, Any]:
@@ -34,7 +38,9 @@ def _as_written(components: dict[str, Any]) -> dict[str, Any]:
     for name, schema in components.items():
         if name not in (NewOrder.__name__, OrderChanges.__name__):
             fields = schema.get("properties", {})
-            fields.update(dict.fromkeys(WIDE & fields.keys(), _DIGITS))
+            for key in WIDE & fields.keys():
+                may_be_null = _NULL in fields[key].get("anyOf", ())
+                fields[key] = {"anyOf": [_DIGITS, _NULL]} if may_be_null else _DIGITS
     return components
 
 
@@ -83,7 +89,8 @@ def document() -> dict[str, Any]:
         "info": {
             "title": "exchange",
             "version": "1",
-            "description": "Prices, ids and times are strings. The WebSocket is at /v1/ws.",
+            "description": "Prices, ids, times and the quantities of a fractional lot are strings. "
+            "The WebSocket is at /v1/ws.",
         },
         "paths": paths,
         "components": {

@@ -8,11 +8,11 @@ from msgspec.structs import asdict, replace
 from exchange.bridges.context import Context
 from exchange.bridges.switches import SWITCHES
 from exchange.bridges.web import schemas
-from exchange.bridges.web.encoding import whole_number
+from exchange.bridges.web.order_fields import given_fields, order_arguments, order_name
 from exchange.client.asynchronous import AsyncFeed
 from exchange.client.events import Status, Trade
 from exchange.client.relay import RelayClient
-from exchange.client.results import Depth, Order
+from exchange.client.results import Balance, Depth, Order
 from exchange_protocol.codes import Action, Reason
 from exchange_protocol.errors import Rejected, VenueUnavailable
 from exchange_protocol.prices import Directory, Instrument
@@ -36,8 +36,8 @@ class ApiRequest(NamedTuple):
         return self.directory.find(self.path["symbol"]).symbol
 
     @property
-    def order(self) -> tuple[int, str]:
-        return whole_number(self.path["id"], "an order id"), self.symbol
+    def order(self) -> tuple[int | str, str]:
+        return order_name(self.path["id"], bool(self.query.by)), self.symbol
 
 
 class Route(NamedTuple):
@@ -121,10 +121,9 @@ async def list_trades(request: ApiRequest) -> schemas.Trades:
 @_route("POST", "/v1/orders", body=schemas.NewOrder, status=201)
 async def place_order(request: ApiRequest) -> Order:
     """Place an order. The answer has the fills that it made at once."""
-    fields = asdict(request.body)
-    if fields["client_order_id"] is not None:
-        fields["client_order_id"] = whole_number(fields["client_order_id"], "client_order_id")
-    return await request.client.submit(**fields)
+    body, client = request.body, request.client
+    arguments = order_arguments(body, request.directory.find(body.symbol))
+    return await (client.submit_oco(**arguments) if body.oco else client.submit(**arguments))
 
 
 @_route("GET", "/v1/orders", query=schemas.OrdersQuery)
@@ -143,7 +142,7 @@ async def cancel_orders(request: ApiRequest) -> schemas.Canceled:
     )
 
 
-@_route("GET", "/v1/orders/{symbol}/{id}")
+@_route("GET", "/v1/orders/{symbol}/{id}", query=schemas.NameQuery)
 async def get_order(request: ApiRequest) -> Order:
     """One live order."""
     order = await request.client.order(*request.order)
@@ -152,18 +151,49 @@ async def get_order(request: ApiRequest) -> Order:
     return _without_fills(order)
 
 
-@_route("PATCH", "/v1/orders/{symbol}/{id}", body=schemas.OrderChanges)
+@_route("PATCH", "/v1/orders/{symbol}/{id}", query=schemas.NameQuery, body=schemas.OrderChanges)
 async def modify_order(request: ApiRequest) -> Order:
     """Modify an order. The answer has the fills that it made meanwhile."""
+    changes = given_fields(request.body, request.directory.find(request.symbol))
     before = await request.client.order(*request.order)
-    order = await request.client.modify(*request.order, **asdict(request.body))
+    order = await request.client.modify(*request.order, **changes)
     return _without_fills(order, len(before.fills) if before else 0)
 
 
-@_route("DELETE", "/v1/orders/{symbol}/{id}")
+@_route("DELETE", "/v1/orders/{symbol}/{id}", query=schemas.NameQuery)
 async def cancel_order(request: ApiRequest) -> Order:
     """Cancel an order."""
     return _without_fills(await request.client.cancel(*request.order))
+
+
+@_route("GET", "/v1/history/orders", query=schemas.PastOrdersQuery)
+async def list_past_orders(request: ApiRequest) -> schemas.PastOrders:
+    """The account's orders, live and finished, newest first."""
+    page = await request.client.orders(**asdict(request.query))
+    return schemas.PastOrders(list(page), page.next, page.gaps)
+
+
+@_route("GET", "/v1/history/orders/{id}", query=schemas.FindQuery)
+async def find_order(request: ApiRequest) -> Order:
+    """One order, live or finished, with its fills and legs."""
+    name = order_name(request.path["id"], bool(request.query.by))
+    order = await request.client.find_order(name, request.query.symbol)
+    if order is None:
+        raise Rejected(Reason.UNKNOWN_ORDER, f"the account's history has no order {name!r}")
+    return order
+
+
+@_route("GET", "/v1/history/fills", query=schemas.FillsQuery)
+async def list_fills(request: ApiRequest) -> schemas.Fills:
+    """The account's fills, newest first."""
+    page = await request.client.fills(**asdict(request.query))
+    return schemas.Fills(list(page), page.next, page.gaps)
+
+
+@_route("GET", "/v1/balance")
+async def get_balance(request: ApiRequest) -> Balance:
+    """The account's cash, equity and buying power."""
+    return await request.client.balance()
 
 
 @_route("GET", "/v1/positions")

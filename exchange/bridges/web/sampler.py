@@ -11,6 +11,7 @@ import numpy as np
 from exchange.client.events import Event
 from exchange.client.feed_session import FeedSession
 from exchange_protocol.codes import EventKind
+from exchange_protocol.prices import Amount
 from exchange_protocol.records import DEPTH_ROW, EVENT, FRAME, Records
 
 TRADES_KEPT = 50  # of each symbol, in each sample
@@ -29,7 +30,7 @@ class Bar(msgspec.Struct, tag_field="type", tag="bar"):
     high: Decimal
     low: Decimal
     close: Decimal
-    volume: int
+    volume: Amount
     trades: int
 
 
@@ -102,6 +103,7 @@ class Sampler(FeedSession):
         for number, second, *prices, volume, count in map(np.ndarray.tolist, chain(*bars)):
             instrument = self.directory.by_number[number]
             first, high, low, last = map(instrument.to_price, prices)
+            volume = instrument.to_quantity(volume)
             yield Bar(instrument.symbol, second * SECOND_NS, first, high, low, last, volume, count)
         yield from events
 

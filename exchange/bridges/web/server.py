@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 from typing import Any, cast
+from urllib.parse import quote
 
 import msgspec
 from aiohttp import WSCloseCode, web
@@ -61,6 +62,12 @@ def _query(request: web.Request, route: Route) -> Any:
         raise BadInput(f"in the query: {error}") from None
 
 
+def _pattern(path: str) -> str:
+    """A path's first variable may hold slashes, as BTC/USD does. A second is its last segment."""
+    start, brace, rest = path.partition("{")
+    return start + brace + rest.replace("}", r":[\s\S]+}", 1).replace("{id}", "{id:[^/]+}")
+
+
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """Malformed HTTP is answered with a 400. It must not also fill the venue's log."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
@@ -97,7 +104,7 @@ class WebServer:
         app = web.Application(middlewares=[guarded])
         app.on_response_prepare.append(self._finish)
         app.add_routes(  # a GET route made this way answers HEAD too
-            web.route(route.method, route.path, functools.partial(self._call, route))
+            web.route(route.method, _pattern(route.path), functools.partial(self._call, route))
             for route in ROUTES
         )
         app.router.add_get("/v1/openapi.json", self._openapi)
@@ -157,7 +164,8 @@ class WebServer:
             return web.Response(status=route.status)
         response = encoding.answer(result, route.status)
         if route.status == 201:
-            response.headers["Location"] = f"{route.path}/{result.symbol}/{result.id}"
+            symbol = quote(result.symbol, safe=":")
+            response.headers["Location"] = f"{route.path}/{symbol}/{result.id}"
         return response
 
     def _lane(self, symbol: str | None) -> int:

@@ -117,7 +117,7 @@ class Reports:
                 count = min(len(oldest), -self._room)
                 self._missed += oldest.skip(count)
             else:
-                self._missed += max(1, oldest.quantity)
+                self._missed += max(1, int(oldest.quantity))
             self._make_room(count)
         self._news.set()
 

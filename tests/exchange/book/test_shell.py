@@ -54,6 +54,18 @@ def test_saved_forms_give_the_same_result(shell, data):
     assert shell(data) == EXPECTED.splitlines()
 
 
+def test_a_lot_may_be_a_fraction(capsys):
+    shell = Shell("0.01", None, "0.00000001")
+    script = b"ADD SELL 1.500 5 a\nADD BUY 0.00000002 5 b\nMODIFY a 0.00000001\nDEPTH\nSTATS\n"
+    shell.run_script(io.BytesIO(script), "f")
+    said = capsys.readouterr().out
+    for words in ("x 1.5\n", "b a 0.00000002@5.00", "x 0.00000001 (1", "volume 0.00000002,"):
+        assert words in said
+    assert "E-" not in said
+    with pytest.raises(BadInput, match=r"line 1: .*lot, 0\.00000001 \(see --lot\)"):
+        shell.run_script(io.BytesIO(b"ADD BUY 0.000000015 5 c"), "f")
+
+
 def test_modify_market_orders_depth_and_refusals(shell):
     script = """ADD SELL 10 5 a
     ADD SELL 10 6 a

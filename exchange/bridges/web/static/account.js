@@ -1,9 +1,9 @@
-// Who is logged in, and their orders and positions. A report only says when to read them again,
-// so what is shown is always the venue's own answer.
+// Who is logged in, and their orders, positions and balance. A report only says when to read them
+// again, so what is shown is always the venue's own answer.
 
 import { call, Stream } from "./api.js";
 import { $, show, throttled } from "./dom.js";
-import { capital, count } from "./format.js";
+import { amount, capital, isTrailing } from "./format.js";
 
 const ORDERS_SHOWN = 200;
 const REFRESH_MS = 250;
@@ -18,12 +18,13 @@ export function createAccount(onChange) {
 
   const reread = throttled(async () => {
     const asked = login;
-    const wantsOrders = ordersAreStale;
+    const wantsOrders = ordersAreStale || account.orders.some(isTrailing); // it moves with no report
     if (!loggedIn) return;
     ordersAreStale = false;
     try {
       const answers = await Promise.all([
         call("GET", "positions", { login }),
+        call("GET", "balance", { login }).then((balance) => ({ balance })),
         wantsOrders && call("GET", `orders?limit=${ORDERS_SHOWN}`, { login }),
       ]);
       if (asked === login) onChange(Object.assign(account, ...answers));
@@ -52,7 +53,7 @@ export function createAccount(onChange) {
       if (dialog.dataset.trying) show($("output", dialog), capital(error.message));
     } else if (report.type === "fill") {
       const verb = report.side === "buy" ? "Bought" : "Sold";
-      show($("#last-fill"), `${verb} ${count(report.quantity)} ${report.symbol} @ ${report.price}`);
+      show($("#last-fill"), `${verb} ${amount(report.quantity)} ${report.symbol} @ ${report.price}`);
     }
     refresh();
   });
@@ -62,7 +63,7 @@ export function createAccount(onChange) {
     sessionStorage.removeItem("login-1");
     show($("#account"), "Log in");
     show($("#last-fill"), "");
-    onChange(Object.assign(account, { orders: [], total: 0, positions: [] }));
+    onChange(Object.assign(account, { orders: [], total: 0, positions: [], balance: null }));
   }
 
   function openDialog() {
@@ -77,6 +78,10 @@ export function createAccount(onChange) {
     orders: [],
     total: 0,
     positions: [],
+    balance: null,
+    name: () => (loggedIn ? login.account : null),
+    read: (path) => call("GET", path, { login }),
+    followsPrices: () => account.positions.length > 0 || account.orders.some(isTrailing),
     connect: () => reports.ask({ op: "login", ...login, missed_reports: false }),
     // Others' trades move the unrealised profit, and send this account no report.
     revalue: reread,

@@ -17,7 +17,7 @@ export async function call(method, path, { login, body } = {}) {
     response = await fetch(`v1/${path}`, { method, headers, signal, body: JSON.stringify(body) });
     answer = await response.json();
   } catch {
-    const doubt = method === "GET" ? "" : ": it may have been applied, so check the open orders";
+    const doubt = method === "GET" ? "" : ": it may have been applied, so check the order history";
     throw new Error(`no answer from the venue${doubt}`);
   }
   if (!response.ok) throw new Error(answer.error.message);

@@ -1,21 +1,12 @@
-// The tables of open orders and positions.
+// The tables of open orders and positions, and the balance.
 
 import { $, cells, element, fill, list, show } from "./dom.js";
-import { capital, count, decimals, money, quantity, tone } from "./format.js";
+import { amount, capital, count, decimals, isTrailing, kindOf, money, quantity, sum, tone } from "./format.js";
 
-const pathOf = (order) => `orders/${order.symbol}/${order.id}`;
-
-function kindOf(order) {
-  return [
-    order.status === "untriggered" ? `Stop ${order.stop_price}` : "Limit",
-    order.tif.toUpperCase(),
-    order.post_only && "post",
-    order.display && `shows ${count(order.display)}`,
-  ].filter(Boolean).join(" · ");
-}
+const pathOf = (order) => `orders/${encodeURIComponent(order.symbol)}/${order.id}`;
 
 export function createBlotter(view, account) {
-  const amend = createAmender(account);
+  const amend = createAmender(view, account);
   let rows = new Map();
 
   async function cancel(path) {
@@ -42,8 +33,9 @@ export function createBlotter(view, account) {
     for (const [path, row] of before) if (!rows.has(path)) row.remove();
     for (const order of account.orders) {
       const row = Object.assign(rows.get(pathOf(order)), { order });
-      const amounts = [order.price ?? "Market", count(order.remaining), count(order.filled)];
+      const amounts = [order.price ?? "Market", amount(order.remaining), amount(order.filled)];
       fill(row, [order.symbol, [capital(order.side), order.side], [kindOf(order), "dim"], ...amounts]);
+      row.title = `Order ${order.reference ?? order.id}${order.parent_id ? `, a leg of ${order.parent_id}` : ""}`;
       if (!row.isConnected) body.append(row);
     }
     const { total, orders } = account;
@@ -51,13 +43,14 @@ export function createBlotter(view, account) {
     $("#cancel-all").disabled = !total;
   }
 
-  function drawPosition(row, { symbol, quantity, average_price, unrealised, realised, fees }) {
+  function drawPosition(row, { symbol, quantity, average_price, mark, unrealised, realised, fees }) {
     const places = decimals(view.instruments.get(symbol)?.tick ?? "");
     fill(row, [
       symbol,
-      [count(quantity), tone(quantity)],
+      [amount(quantity), tone(quantity)],
       average_price ? money(average_price, places + 2) : "–",
-      ...[unrealised, realised].map((amount) => [money(amount, places), tone(amount)]),
+      mark ?? "–",
+      ...[unrealised, realised].map((profit) => [money(profit, places), tone(profit)]),
       [money(fees, places), "dim"],
     ]);
   }
@@ -65,19 +58,25 @@ export function createBlotter(view, account) {
   $("#cancel-all").onclick = () => cancel("orders");
   return () => {
     drawOrders();
-    list($("#positions tbody"), account.positions, () => element("tr", "", ...cells("td", 6)), drawPosition);
+    list($("#positions tbody"), account.positions, () => element("tr", "", ...cells("td", 7)), drawPosition);
+    $("#balance").hidden = !account.balance;
+    for (const name of account.balance ? ["cash", "equity", "buying_power"] : []) {
+      const value = account.balance[name];
+      show($(`#${name}`), value === null ? "No limit" : money(value, 2));
+    }
   };
 }
 
-function createAmender(account) {
+function createAmender(view, account) {
   const dialog = $("#amend");
   const form = $("form", dialog);
   const fields = [...form.querySelectorAll("input")];
   $("[type=button]", dialog).onclick = () => dialog.close();
 
   return (order) => {
-    const stop_price = order.status === "untriggered" ? order.stop_price : null;
-    const now = { quantity: String(order.remaining), price: order.price, stop_price };
+    const now = { quantity: String(order.remaining), price: order.price };
+    if (isTrailing(order)) Object.assign(now, { trail: order.trail, trail_percent: order.trail_percent });
+    else if (["untriggered", "held"].includes(order.status)) now.stop_price = order.stop_price;
     for (const field of fields) {
       field.value = now[field.name] ?? "";
       field.disabled = field.parentNode.hidden = !now[field.name];
@@ -92,9 +91,10 @@ function createAmender(account) {
       );
       try {
         // As a total, so that a fill while the dialog is open is not bought a second time.
-        if (open !== undefined) changes.total_quantity = order.filled + quantity(open, "quantity");
-        if (open !== undefined && changes.total_quantity === order.filled) {
-          throw new Error("quantity must be above zero");
+        if (open !== undefined) {
+          const wanted = quantity(open, "quantity", view.instruments.get(order.symbol).lot);
+          if (!Number(wanted)) throw new Error("quantity must be above zero");
+          changes.total_quantity = sum(order.filled, wanted);
         }
         if (changed.length) await account.call("PATCH", pathOf(order), changes);
         dialog.close();

@@ -9,10 +9,10 @@ const PRICE_AXIS = 20;
 
 function cumulative(levels) {
   let total = 0;
-  return levels.map(([price, quantity, orders]) => ({ price, quantity, orders, total: (total += quantity) }));
+  return levels.map(([price, quantity, orders]) => ({ price, quantity, orders, total: (total += Number(quantity)) }));
 }
 
-const deepest = (sides) => Math.max(1, ...sides.map((levels) => levels.at(-1)?.total ?? 0));
+const deepest = (sides) => Math.max(...sides.map((levels) => levels.at(-1)?.total ?? 0)) || 1;
 
 export function createBook(view, onPick) {
   const ladder = painter(() => drawLadder(view));
@@ -41,7 +41,7 @@ function drawLadder(view) {
         return fill(row, ["", "", "", ""]);
       }
       const here = own.filter((order) => order.side === side && order.price === level.price);
-      const mine = here.reduce((sum, order) => sum + order.remaining, 0);
+      const mine = here.reduce((sum, order) => sum + Number(order.remaining), 0);
       row.dataset.price = level.price;
       fill(row, [level.price, mine ? size(mine) : "", size(level.quantity), size(level.total)]);
     });

@@ -13,7 +13,7 @@ export class Candles {
   }
 
   add(bar) {
-    const [open, high, low, close] = [bar.open, bar.high, bar.low, bar.close].map(Number);
+    const [open, high, low, close, volume] = [bar.open, bar.high, bar.low, bar.close, bar.volume].map(Number);
     const second = seconds(bar.time_ns);
     for (const [period, candles] of this.#byPeriod) {
       const time = second - (second % period);
@@ -22,8 +22,8 @@ export class Candles {
         last.high = Math.max(last.high, high);
         last.low = Math.min(last.low, low);
         last.close = close;
-        last.volume += bar.volume;
-      } else if (candles.push({ time, open, high, low, close, volume: bar.volume }) > KEPT) {
+        last.volume += volume;
+      } else if (candles.push({ time, open, high, low, close, volume }) > KEPT) {
         candles.shift();
       }
     }

@@ -1,7 +1,7 @@
 // The price chart: candles, volume and the account's resting orders. Quiet periods take no room.
 
 import { $, show } from "./dom.js";
-import { brief, capital, clock, count, signed, tone } from "./format.js";
+import { amount, brief, capital, clock, signed, tone } from "./format.js";
 import { colours, label, plot, roundStep, rule } from "./plot.js";
 
 const TIME_AXIS = 22;
@@ -118,7 +118,7 @@ function drawOrder(frame, order) {
   const price = Number(order.price);
   if (price < frame.low || price > frame.high) return;
   const { pen, y } = frame;
-  const text = `${capital(order.side)} ${count(order.remaining)}`;
+  const text = `${capital(order.side)} ${amount(order.remaining)}`;
   drawLevel(frame, price, colours.accent, colours.page);
   pen.fillStyle = colours.raised;
   pen.fillRect(6, y(price) - 8, pen.measureText(text).width + 12, 17);
@@ -137,7 +137,7 @@ function summarise(candles, chosen, { places }) {
   show($("#change"), `${signed(change, places)} (${percent}%)`, tone(change));
   show($("#high"), price(high));
   show($("#low"), price(low));
-  show($("#volume"), count(candles.reduce((sum, each) => sum + each.volume, 0)));
+  show($("#volume"), amount(candles.reduce((sum, each) => sum + each.volume, 0)));
   const parts = ["open", "high", "low", "close"].map(
     (name) => `${name[0].toUpperCase()} ${price(chosen[name])}`,
   );

@@ -7,7 +7,8 @@ import { createBook } from "./book.js";
 import { Candles } from "./candles.js";
 import { createChart } from "./chart.js";
 import { $, painter, show } from "./dom.js";
-import { count, decimals } from "./format.js";
+import { amount, decimals } from "./format.js";
+import { createHistory } from "./history.js";
 import { createMarkets } from "./markets.js";
 import { createShards } from "./shards.js";
 import { createTape, TAPE_ROWS } from "./tape.js";
@@ -23,12 +24,14 @@ const view = {
   places: 2,
   ...blank(),
   ownOrders: () =>
-    account.orders.filter((each) => each.symbol === view.instrument?.symbol && each.status !== "untriggered"),
+    account.orders.filter((each) => each.symbol === view.instrument?.symbol && isInBook(each)),
 };
+const isInBook = ({ status, tif }) => ["open", "partial"].includes(status) && !["opg", "cls"].includes(tif);
 const link = { feed: false, venue: false, listed: "", mustList: true };
 
-const account = createAccount(() => [blotter, book, chart].forEach((draw) => draw()));
+const account = createAccount(() => [blotter, history, book, chart].forEach((draw) => draw()));
 const blotter = createBlotter(view, account);
+const history = createHistory(account);
 const ticket = createTicket(view, account);
 const book = createBook(view, ticket.setPrice);
 const chart = createChart(view);
@@ -76,8 +79,8 @@ function drawHeader() {
   show($("#phase"), status?.phase ?? "", `badge ${status?.phase ?? ""}`);
   $("#auction").hidden = !status?.indicative_price;
   if (status?.indicative_price) {
-    const excess = status.imbalance ? `, ${count(status.imbalance)} more to ${status.imbalance_side}` : "";
-    show($("#indicative"), `${count(status.paired)} @ ${status.indicative_price}${excess}`);
+    const excess = Number(status.imbalance) ? `, ${amount(status.imbalance)} more to ${status.imbalance_side}` : "";
+    show($("#indicative"), `${amount(status.paired)} @ ${status.indicative_price}${excess}`);
   }
 }
 
@@ -92,8 +95,9 @@ function follow() {
 }
 
 function choose() {
+  const named = location.hash.slice(1).toUpperCase().replaceAll("%2F", "/").replaceAll("%3A", ":");
   const [first] = view.instruments.values();
-  const instrument = view.instruments.get(location.hash.slice(1).toUpperCase()) ?? first;
+  const instrument = view.instruments.get(named) ?? first;
   if (instrument === view.instrument) return;
   Object.assign(view, { instrument, places: decimals(instrument.tick) });
   clear();
@@ -119,7 +123,7 @@ async function poll() {
     if (!document.hidden) {
       await readStatus();
       setLink({ venue: true });
-      if (account.positions.length) account.revalue();
+      if (account.followsPrices()) account.revalue();
     }
   } catch {
     setLink({ venue: false });

@@ -12,6 +12,8 @@ import numpy as np
 from exchange import COMMAND, Kind, Side
 from tests.support import PATIENCE
 
+COIN, LONG_SYMBOL = "BTC/USD", "XCME:" + "W" * 23 + "/EUR"
+
 
 class Answer(NamedTuple):
     status: int

@@ -5,8 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.exchange.bridges.web.support import trade
-from tests.support import PATIENCE, ROOT, kill, wait_for
+from tests.exchange.bridges.web.support import COIN, LONG_SYMBOL, trade
+from tests.support import PATIENCE, ROOT, frozen, kill, orders, pids, wait_for
 
 HAS_COLOUR = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
     .data.some((green, at, all) => at % 4 == 1 && Math.abs(green - all[at - 1]) > 100)"""
@@ -172,3 +172,93 @@ def test_a_reset_clears_an_open_page(page, venue):
     venue.reset()
     expect(page.locator("#last")).not_to_have_text("0.03")
     expect(page.locator("#tape .row")).to_have_count(0)
+
+
+def enter(page, kind, **fields):
+    page.select_option("#ticket [name=type]", kind)
+    for name, value in fields.items():
+        page.fill(f"#ticket [name={name}]", value)
+    page.click("#send")
+
+
+def test_a_fraction_is_traded_and_shows_in_the_balance_and_the_history(page, funded):
+    funded.set_book(COIN, asks=[("65000.50", "0.1")])
+    visit(page, funded)
+    page.click(f"#markets [title='{COIN}']")
+    expect(page.locator("#terms")).to_contain_text("lot 0.00000001")
+    enter(page, "limit", quantity="0.15", price="65000.50", reference="<b>mine")
+    expect(page.locator("#outcome")).to_have_text("Buy 0.15 BTC/USD: 0.1 filled, 0.05 resting")
+    page.click("#orders button:text-is('Modify')")
+    page.fill("#amend [name=quantity]", ".02")
+    page.click("#amend .primary")
+    expect_row(page, "#bids .row", ["65000.50", "0.02", "0.02", "0.02"])
+    expect_row(page, "#positions tbody tr", [COIN, "0.1", "65,000.50", "65000.50"])
+    expect(page.locator("#balance dd")).to_have_text(["3,499.95", "10,000.00", "2,199.94"])
+    expect(page.locator("#volume")).to_have_text("0.1")
+    page.click("#lists [value=history]")
+    expect_row(page, "#history tbody tr", [COIN, "Buy", "Partial", "0.12", "0.1", "<b>mine"])
+    page.click("#lists [value=fills]")
+    expect_row(page, "#fills tbody tr", [COIN, "Buy", "Taker", "65000.50", "0.1"])
+
+
+@pytest.mark.slow
+def test_the_ticket_has_every_order_type(page, venue):
+    def listed(words):
+        expect(page.locator("#orders tbody tr", has_text=words)).to_have_count(1)
+
+    venue.set_book("AAPL", asks=[(100, 10), (103, 1)])
+    visit(page, venue)
+    page.check("[name=exits]")
+    enter(page, "limit", quantity="10", price="100", take_profit="110", stop_loss="90")
+    listed("Take profit · Limit")
+    listed("Stop loss · Stop 90.00")
+    page.uncheck("[name=exits]")
+    page.check("[name=side][value=sell]")
+    page.check("[name=reduce_only]")
+    enter(page, "trail", trail="2")
+    listed("Stop 98.00 · trails 2.00 · GTC · reduce")
+    with venue.client("bob") as bob:
+        bob.submit("AAPL", "buy", 1)
+    listed("Stop 101.00")
+    page.click("#orders tr:has-text('trails') button:text-is('Modify')")
+    page.fill("#amend [name=trail]", "3")
+    page.click("#amend .primary")
+    listed("Stop 100.00 · trails 3.00")
+    page.uncheck("[name=reduce_only]")
+    enter(page, "trail_percent", trail_percent="10")
+    listed("trails 10%")
+    page.select_option("[name=tif]", "gtd")
+    enter(page, "oco", price="120", stop_price="80", expire_at="2100-01-02T16:00")
+    listed("Stop 80.00 · until 2100-01-02 16:00:00")
+    page.select_option("[name=tif]", "cls")
+    enter(page, "market")
+    listed("Market · CLS")
+
+
+@pytest.mark.slow
+def test_the_history_has_pages_and_names_its_gaps(page, funded):
+    with funded.client("book") as flood, frozen(pids(funded)["history"]):
+        flood.process(orders(500, price=1, tif=2))
+    visit(page, funded)
+    page.click("#lists [value=history]")
+    page.click("#account")
+    log_in(page, "book")
+    expect(page.locator("#history tbody tr")).to_have_count(100)
+    expect(page.locator("#gaps")).to_contain_text("reports were missed")
+    page.click("#older")
+    expect(page.locator("#history tbody td:last-child").first).to_have_text("400")
+    page.click("#newer")
+    expect(page.locator("#history tbody td:last-child").first).to_have_text("500")
+
+
+@pytest.mark.slow
+def test_the_longest_symbol_fits_a_phone(page, funded):
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.goto(f"http://{funded.http_address}/#{LONG_SYMBOL.replace('/', '%2F')}")
+    expect(page.locator("#symbol")).to_have_text(LONG_SYMBOL)
+    expect(page.locator("#account")).to_have_text("default")
+    send(page, "0.00000001", "1")
+    expect_row(page, "#orders tbody tr", [LONG_SYMBOL, "Buy", "0.00000001"])
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    page.click("#orders button:text-is('Cancel')")
+    expect(page.locator("#orders tbody tr")).to_have_count(0)

@@ -99,7 +99,14 @@ def test_a_mistaken_filter_cancels_nothing(venue, query, body):
         (order(quantity=1.5), 400, "bad_request", "quantity"),
         (order(symbol="X\n" * 2000), 404, "unknown_symbol", "X"),
         (order(prise="1"), 400, "bad_request", "prise"),
-        (order(client_order_id="-1"), 400, "bad_request", "client_order_id"),
+        (order(client_order_id=-1), 422, "bad_command", "order id"),
+        (order(client_order_id="1" * 21), 400, "bad_request", "`reference`"),
+        (order(client_order_id=1, reference="a"), 400, "bad_request", "not both"),
+        (order(reference="x" * 129), 422, "bad_command", "128 bytes"),
+        (order(oco=True), 400, "bad_request", "stop_price"),
+        (order(tif="gtd"), 422, "bad_expiry", "expire_at"),
+        (order(expire_at="soon"), 400, "bad_request", "expire_at"),
+        (order(reduce_only=True), 422, "no_position", "position"),
         (order(client_order_id=str(2**64)), 422, "bad_command", "order id"),
         (order(tif="ioc", post_only=True), 422, "conflicting_instructions", "contradict"),
         (b'{"symbol": "\xff"}', 400, "bad_request", "utf-8"),
@@ -122,7 +129,8 @@ def test_other_mistakes_have_their_own_status(venue):
     assert request(venue, "GET", "/v1/nothing").refusal == (404, "not_found")
     assert request(venue, "GET", "/static/../server.py").refusal == (404, "not_found")
     assert request(venue, "GET", "/v1/depth/%ff").refusal == (404, "unknown_symbol")
-    assert request(venue, "GET", "/v1/orders/AAPL/x").refusal == (400, "bad_request")
+    assert request(venue, "GET", "/v1/orders/AAPL/x").refusal == (404, "unknown_order")
+    assert request(venue, "GET", "/v1/orders/AAPL/" + "1" * 21).refusal == (400, "bad_request")
     assert request(venue, "GET", "/v1/depth/AAPL?levels=1001").refusal == (400, "bad_request")
     assert request(venue, "GET", "/v1/ws").refusal == (400, "bad_request")
     assert request(venue, "GET", "/v1/orders", account="x" * 33).refusal == (400, "bad_request")
