@@ -6,6 +6,7 @@ python -m tests.crash --rounds 200
 import argparse
 import collections
 import contextlib
+import itertools
 import os
 import random
 import signal
@@ -14,24 +15,29 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from exchange import BookBuilder, Depth, Feed, ReportKind, Venue
+from exchange import COMMAND, BookBuilder, Depth, Feed, Kind, Reason, Rejected, ReportKind, Venue
 from exchange.client.tracker import decode_report
 from exchange.load.flow import Flow, Mix, Target
 from exchange_protocol.codes import EventKind
 from exchange_protocol.prices import Directory
 from gateway.accounts import read_names
 from matcher.journal import Segment, list_segments
+from matcher.snapshot_file import read_snapshot
 from tests.model import Model
-from tests.support import PATIENCE, kill_everything, pids, wait_for
+from tests.model_types import Listing, Terms
+from tests.support import PATIENCE, kill_everything, pids, refused, wait_for
 
 SYMBOLS = ["A", "B", "C", "D"]
 TRADERS = 3
+CASH = 100  # of one more account, which saves: it bids far below the market, with text ids
+HALF = Fraction(1, 2)  # the lot of the last symbol
 MOST_MESSAGES = 40_000  # for each trader; it normally stops far sooner
 
 
@@ -66,6 +72,25 @@ def trade(client, seed, number, stop, progress):
     return np.concatenate(sent)
 
 
+def save(client, seed, stop):
+    """Bid with all the money on every shard, send each id twice, and return the ids placed."""
+    dice, placed, resting = random.Random(seed), [], []
+    for text in itertools.takewhile(lambda _: not stop.is_set(), map(str, itertools.count())):
+        terms = {"client_order_id": text, "take_profit": 99}
+        try:
+            resting.append(client.submit(dice.choice(SYMBOLS), "buy", 1000, "0.01", **terms))
+        except Rejected as refusal:
+            assert refusal.reason == Reason.BUYING_POWER, refusal
+            with contextlib.suppress(Rejected, IndexError):  # it may have traded after all
+                client.cancel(resting.pop(0))
+            continue
+        placed.append(text)
+        with refused(Reason.DUPLICATE_ORDER_ID):
+            client.submit(dice.choice(SYMBOLS), "buy", 1, "0.01", **terms)
+        assert 10 * len(resting) <= CASH or any(client.fills(each) for each in SYMBOLS)
+    return placed
+
+
 def listen(feed, seen, builders, stop):
     while not stop.is_set():
         if event := feed.poll(0.05):
@@ -83,11 +108,14 @@ def signal_each(processes, number):
 
 def run_round(seed, folder):
     dice, kills = random.Random(seed), []
+    traders = [{"name": f"trader-{n}"} for n in range(TRADERS)]
     settings = {
         "port": free_port(), "feed_port": 0, "http_port": 0, "fix_port": 0, "data_dir": folder,
         "fsync": dice.random() < 0.2, "shards": dice.choice([1, 2, 3]),
         "rings": dict.fromkeys(["commands", "reports", "events"], dice.choice([64, 1024])),
         "journal": {"segment_mb": 0.05, "history_mb": 10_000}, "limits": {"accounts": 8},
+        "accounts": [*traders, {"name": "saver", "cash": CASH}],
+        "instruments": [{"symbol": SYMBOLS[-1], "lot": HALF}],
     }  # fmt: skip
     reports, seen = collections.defaultdict(list), collections.defaultdict(list)
     builders, progress = {symbol: BookBuilder(symbol) for symbol in SYMBOLS}, [0] * TRADERS
@@ -103,10 +131,12 @@ def run_round(seed, folder):
         feed = stack.enter_context(
             Feed(venue.address, None, "trades,depth,orders", reconnect=PATIENCE)
         )
-        pool = stack.enter_context(ThreadPoolExecutor(TRADERS + 1))
+        saver = stack.enter_context(venue.client("saver", timeout=PATIENCE))
+        pool = stack.enter_context(ThreadPoolExecutor(TRADERS + 2))
         stack.callback(stop_trading.set)
         stack.callback(stop_listening.set)
         listening = pool.submit(listen, feed, seen, builders, stop_listening)
+        saving = pool.submit(save, saver, seed, stop_trading)
         trading = [
             pool.submit(trade, each, seed, n, stop_trading, progress)
             for n, each in enumerate(clients)
@@ -138,11 +168,16 @@ def run_round(seed, folder):
         advance(500)
         stop_trading.set()
         sent = [each.result() for each in trading]
+        placed = saving.result()
         for client in clients:
             client.sync()
         books = {symbol: clients[0].depth(symbol, 10**6) for symbol in SYMBOLS}
         directory = Directory(clients[0].instruments.values())
         commands, expected_reports, expected_trades, model = run_model(folder, directory)
+        recorded = [each.reference for each in saver.orders(limit=10_000) if each.reference]
+        assert recorded[::-1] == placed, "the history differs"
+        model.shard, model.terms[TRADERS] = model.markets, Terms(cash=CASH * 100)
+        assert saver.balance().buying_power * 100 == max(0, model.buying_power(TRADERS))
 
         def feed_has_caught_up():
             assert not listening.done(), listening.exception()
@@ -175,13 +210,13 @@ def run_round(seed, folder):
             ]
             assert got == expected_reports[client.account, symbol], "the reports differ"
         trades = [
-            (t.trade_id, t.time_ns, instrument.to_ticks(t.price), t.quantity)
+            (t.trade_id, t.time_ns, instrument.to_ticks(t.price), instrument.to_units(t.quantity))
             for t in seen["trade", symbol]
         ]
         assert trades == expected_trades[symbol], "the trades differ"
         assert seen["time", symbol] == sorted(seen["time", symbol]), "time went back"
         in_ticks = [
-            [(instrument.to_ticks(p), q, n) for p, q, n in side]
+            [(instrument.to_ticks(p), q / instrument.unit, n) for p, q, n in side]
             for side in (books[symbol].bids, books[symbol].asks)
         ]
         assert in_ticks == [list(side) for side in model.depth(number)], "the books differ"
@@ -193,17 +228,24 @@ def without_sequence(report):
     return replace(report, sequence=0)
 
 
+def replay(journal, model):
+    """Yields each command, once the model knows the buying power that the gateway gave it."""
+    for name in list_segments(journal):
+        lots = read_snapshot(name._replace(number=0).snapshot_path(journal)).instruments["lot"]
+        model.shard = list(itertools.compress(model.markets, lots))
+        for command in itertools.chain(*Segment(name.path(journal)).commands()):
+            if command["kind"] == Kind.FUNDS:
+                amount = (int(command["stop_price"]) << 64) + int(command["price"]) % 2**64
+                model.terms[int(command["account"])] = Terms(cash=Fraction(amount, 10**9))
+            yield command
+
+
 def run_model(folder, directory):
-    names, journal = read_names(folder), folder / "journal"
-    commands = np.concatenate(
-        [each for name in list_segments(journal) for each in Segment(name.path(journal)).commands()]
-    )
-    model, reports, trades = (
-        Model(symbols=len(SYMBOLS)),
-        collections.defaultdict(list),
-        collections.defaultdict(list),
-    )
-    for command in commands:
+    names, commands = read_names(folder), []
+    model = Model([Listing()] * (len(SYMBOLS) - 1) + [Listing(unit=HALF)])
+    reports, trades = collections.defaultdict(list), collections.defaultdict(list)
+    for command in replay(folder / "journal", model):
+        commands.append(command.tobytes())
         new_reports, events = model.apply(command)
         for raw in new_reports:
             if raw[0] != ReportKind.DONE:
@@ -212,7 +254,7 @@ def run_model(folder, directory):
         for kind, _, symbol, _, _, time_ns, price, quantity, _, trade_id, _ in events:
             if kind == EventKind.TRADE:
                 trades[SYMBOLS[symbol]].append((trade_id, time_ns, price, quantity))
-    return commands, reports, trades, model
+    return np.frombuffer(b"".join(commands), COMMAND), reports, trades, model
 
 
 def main():

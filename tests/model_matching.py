@@ -1,19 +1,20 @@
-"""The half of the model that trades: matching, stops, auctions, and what is reported."""
+"""The part of the model that trades: matching, stops, exits, expiry and auctions."""
 
-from bisect import bisect_left, insort
-from collections import Counter, defaultdict
+from bisect import insort
+from math import inf
 
 from exchange_protocol.codes import (
+    MAX_PRICE,
     NO_SIDE,
     EventKind,
     Phase,
     Reason,
-    ReportFlag,
     ReportKind,
     SelfTrade,
     TimeInForce,
 )
-from tests.model_types import Event, Holding, Report, Terms
+from tests.model_links import Links
+from tests.model_types import AT_CLOSE, AT_OPEN, TRAILING, trailing_stop
 
 BUY, SELL = 0, 1
 AT_ONCE = (TimeInForce.IOC, TimeInForce.FOK)
@@ -23,48 +24,68 @@ def reaches(side, limit, price):
     return price <= limit if side == BUY else price >= limit
 
 
-class Matching:
-    def __init__(self, accounts):
-        self.terms = defaultdict(Terms, accounts or {})
-        self.live = {}  # by account, symbol and client order id
-        self.holdings = defaultdict(lambda: defaultdict(Holding))
-        self.seen = Counter()  # meetings of features, so that tests can tell what they reached
-        self.command, self.reports, self.events, self.printed = None, [], [], []
-
+class Matching(Links):
     def _run(self, market, order):
         """An order that is in no queue trades, then waits, rests or is canceled."""
-        if not order.stop_price and market.phase == Phase.OPEN:
-            band = market.band()
-            limit = order.price or (band[-1] if order.side == BUY else band[0])
-            if order.tif != TimeInForce.FOK or self._can_fill(market, order, limit):
-                self._match(market, order, limit)
-            if order.remaining and (not order.price or order.tif in AT_ONCE):
-                self._finish(order, Reason.UNFILLED)
-        if order.remaining:
+        if not order.is_public:
             self._queue(market, order)
+            if order.stop_price and not order.is_held:
+                self._note(market, market.last_price)
+            return
+        band, queue = market.band(), market.queues[1 - order.side]
+        limit = order.price or (band[-1] if order.side == BUY else band[0])
+        if market.phase == Phase.OPEN and queue and reaches(order.side, limit, queue[0].price):
+            most = self._held(order).against(order.side) if order.reduce_only else inf
+            if not most:
+                self._finish(market, order, Reason.POSITION_CLOSED)
+                return
+            if most < order.remaining:
+                order.remaining = most
+                self._report(ReportKind.MODIFIED, order, most)
+            if (
+                order.tif != TimeInForce.FOK
+                or not self._trial(market, order, order.stp, limit, order.remaining)[0]
+            ):
+                self._match(market, order, limit)
+        if order.remaining and (not order.price or order.tif in AT_ONCE):
+            self._finish(market, order, Reason.UNFILLED)
+        elif order.remaining:
+            self._queue(market, order)
+            self._share(market, order)
 
-    def _can_fill(self, market, order, limit):
-        """Try it on a copy of the queue, as the rules for icebergs and self-trades interact."""
-        left, queue = order.remaining, market.queues[1 - order.side]
-        trial = []
-        for other in queue:
-            if not reaches(order.side, limit, other.price):
-                break
-            trial.append((other.rank[0], len(trial), other.shown, other.remaining, other))
-        while trial and left > 0:
+    def _held(self, order):
+        return self.holdings[order.account][order.symbol]
+
+    def _trial(self, market, order, stp, limit, left):
+        """What would be left, and the cost of the rest. The rules interact, so try it on a copy."""
+        queue, cost, is_fok = market.queues[1 - order.side], 0, order.tif == TimeInForce.FOK
+        within = [other for other in queue if reaches(order.side, limit, other.price)]
+        trial = [
+            (each.rank[0], n, each.shown, each.remaining, each) for n, each in enumerate(within)
+        ]
+        room = {
+            each.account: self._held(each).quantity * (1 - 2 * order.side)
+            for each in [order, *within]
+        }
+        while trial and left:
             key, turn, shown, remaining, other = trial.pop(0)
-            if other.account == order.account and order.stp != SelfTrade.NONE:
-                self.seen["FOK with self-trade prevention"] += 1
-                if order.stp != SelfTrade.CANCEL_RESTING:
+            if other.account == order.account and stp != SelfTrade.NONE:
+                self.seen["FOK with self-trade prevention"] += is_fok
+                if stp != SelfTrade.CANCEL_RESTING:
                     break
                 continue
-            left, remaining = left - shown, remaining - shown
+            self.seen["FOK with a reduce-only order"] += is_fok and other.reduce_only
+            self.seen["FOK with a linked order"] += is_fok and bool(other.partner or other.exits)
+            size = min(left, shown, max(0, room[other.account]) if other.reduce_only else inf)
+            room[other.account] -= size
+            room[order.account] += size
+            left, remaining, cost = left - size, remaining - shown, cost + size * other.price
             if remaining:
-                self.seen["FOK with an iceberg"] += 1
+                self.seen["FOK with an iceberg"] += is_fok
                 insort(
                     trial, (key, turn + len(queue), min(other.display, remaining), remaining, other)
                 )
-        return left <= 0
+        return left, cost
 
     def _match(self, market, order, limit):
         queue = market.queues[1 - order.side]
@@ -74,19 +95,40 @@ class Matching:
                 if order.stp != SelfTrade.CANCEL_INCOMING:
                     self._cancel(market, other, Reason.SELF_TRADE)
                 if order.stp != SelfTrade.CANCEL_RESTING:
-                    self._finish(order, Reason.SELF_TRADE)
+                    self._finish(market, order, Reason.SELF_TRADE)
+                continue
+            if other.reduce_only:
+                self._cut(market, other, self._held(other).against(other.side))
+            if not other.remaining:
                 continue
             self.seen["an exact fill"] += order.remaining == other.remaining == other.shown
+            self.seen["an entry that ends in mid-sweep"] += (
+                bool(other.exits) and order.remaining > other.remaining
+            )
             size = min(order.remaining, other.shown)
             trade_id = self._print(market, order.side, other.price, size)
             self._fill_resting(market, other, other.price, size, trade_id, order.remaining - size)
             self._fill(order, other.price, size, trade_id, maker=False)
+            if not order.remaining:
+                self._end(market, order)
             self.seen["an emptied best level"] += bool(queue) and queue[0].price != other.price
+
+    def _note(self, market, price):
+        """A price, unless it is 0, that stops are to be checked against."""
+        self.printed += [price] * bool(price)
+        for order in market.queues[TRAILING][:] if price else ():
+            order.mark = max(order.mark, price) if order.side else min(order.mark, price)
+            stop = trailing_stop(order.side, order.mark, order.trail, order.trail_ppm)
+            self.seen["a trailing stop that moves"] += stop != order.stop_price
+            order.stop_price = order.last_stop = stop
+            if market.phase == Phase.OPEN and reaches(order.side, price, stop):
+                order.queue.remove(order)
+                self._join_stops(market, order)
 
     def _print(self, market, side, price, size):
         market.trades += 1
         market.last_price = price
-        self.printed.append(price)
+        self._note(market, price)
         trade_id = market.first_id + market.trades
         self._event(market, EventKind.TRADE, side, market.trades, price, size, trade_id=trade_id)
         return trade_id
@@ -95,9 +137,8 @@ class Matching:
         order.remaining -= size
         order.filled += size
         self._report(ReportKind.FILL, order, size, price=price, venue_id=trade_id, maker=maker)
-        if not order.remaining:
-            del self.live[order.key]
-        terms, held = self.terms[order.account], self.holdings[order.account][order.symbol]
+        terms, held = self.terms[order.account], self._held(order)
+        assert not order.reduce_only or size <= held.against(order.side), "through zero"
         held.trade(size if order.side == BUY else -size, price)
         if maker:
             held.maker_fees += price * size * terms.maker_fee_ppm
@@ -106,37 +147,63 @@ class Matching:
 
     def _fill_resting(self, market, order, price, size, trade_id, wanted):
         self._fill(order, price, size, trade_id, maker=True)
-        self._publish(market, EventKind.EXECUTE, order, size, trade_id)
+        if order.is_public:
+            self._publish(market, EventKind.EXECUTE, order, size, trade_id)
         order.shown -= size
-        if order.shown:
+        if not order.remaining:
+            order.queue.remove(order)
+            self._end(market, order)
             return
-        if order.remaining:
+        if not order.shown:
             order.venue_id, self.refills = market.next_id(), self.refills + 1
-        if order.remaining and wanted and self.refills > self.most_refills:
-            self.seen["an iceberg past the limit of refills"] += 1
-            order.shown = min(order.remaining, wanted)
-            self._publish(market, EventKind.ADD, order, order.shown)
-        elif market.queues[order.side].pop(0).remaining:
-            self._queue(market, order)
-
-    def _trigger_stops(self, market, cause):
-        first = market.last_price
-        while market.phase == Phase.OPEN and first:
-            prices = [first, *self.printed]
-            due = [order for order in market.queues[2][:1] if order.stop_price <= max(prices)]
-            due += [order for order in market.queues[3][:1] if order.stop_price >= min(prices)]
-            if not due:
-                return
-            self.seen["stops due on both sides"] += len(due) == 2
-            self.seen[f"a stop set off by {cause}"] += bool(self.printed)
-            order = min(due, key=lambda o: (abs(o.stop_price - market.last_price), o.venue_id))
-            self._withdraw(market, order)
-            order.stop_price, order.venue_id, cause = 0, market.next_id(), "stop"
-            self._report(ReportKind.TRIGGERED, order, order.remaining)
-            if order.price and order.price not in market.band():
-                self._finish(order, Reason.PRICE_BAND)
+            if wanted and self.refills > self.most_refills:
+                self.seen["an iceberg past the limit of refills"] += 1
+                order.shown = min(order.remaining, wanted)
+                self._publish(market, EventKind.ADD, order, order.shown)
             else:
-                self._run(market, order)
+                order.queue.remove(order)
+                self._queue(market, order)
+        self._share(market, order)
+
+    def _follow_through(self, market, cause):
+        while True:
+            if self._trigger_a_stop(market, cause):
+                self.seen["an exit that waits for a cascade"] += bool(self.ready)
+                cause = "stop"
+                continue
+            self.printed = []
+            if not self.ready:
+                return
+            self.seen[f"exits that start in phase {Phase(market.phase).name}"] += 1
+            legs, cause = self.ready.pop(0), "exit"
+            legs[0].value = max(each.price or each.stop_price for each in legs)
+            for leg in reversed(legs):
+                leg.queue.remove(leg)
+                leg.is_held = False
+                self._renumber(market, leg)
+                self._run(market, leg)
+
+    def _trigger_a_stop(self, market, cause):
+        prices = self.printed if market.phase == Phase.OPEN else []
+        firsts = market.queues[2][:1] + market.queues[3][:1]
+        due = [o for o in firsts if any(reaches(o.side, each, o.stop_price) for each in prices)]
+        if not due:
+            return False
+        self.seen["stops due on both sides"] += len(due) == 2
+        self.seen[f"a stop set off by {cause}"] += 1
+        order = min(due, key=lambda o: (abs(o.stop_price - market.last_price), o.venue_id))
+        if other := order.partner:
+            self.seen["a stop that cancels its pair"] += 1
+            order.partner = other.partner = None
+            self._cancel(market, other, Reason.LINKED)
+        self._withdraw(market, order)
+        order.stop_price = 0
+        self._renumber(market, order, ReportKind.TRIGGERED)
+        if order.price and order.price not in market.band():
+            self._finish(market, order, Reason.PRICE_BAND)
+        else:
+            self._run(market, order)
+        return True
 
     def _set_phase(self, market, phase):
         if phase == market.phase:
@@ -150,15 +217,40 @@ class Matching:
         number = market.phase_changes
         self._event(market, EventKind.STATUS, side, number, price, volume, imbalance=abs(excess))
         for order in market.orders() if phase == Phase.CLOSE else ():
-            if order.tif == TimeInForce.DAY:
+            if order.tif == TimeInForce.DAY and order.remaining and not order.is_held:
                 self._cancel(market, order, Reason.EXPIRED)
-        self._trigger_stops(market, "auction")
+        self._note(market, market.last_price * (phase != Phase.CLOSE))
+        self._follow_through(market, "auction")
+
+    def _cut_before_uncross(self, market):
+        for side in (BUY, SELL):
+            room, others = {}, market.queues[1 - side]
+            for order in market.queues[side][:]:
+                limits = [
+                    each.price or (1 if each.side else MAX_PRICE) for each in [order, *others[:1]]
+                ]
+                if not (others and reaches(side, *limits)):
+                    break
+                room.setdefault(order.account, self._held(order).quantity * (2 * side - 1))
+                if order.reduce_only:
+                    self.seen["a reduce-only order in an uncross"] += 1
+                    self._cut(market, order, max(0, room[order.account]))
+                room[order.account] -= order.remaining
 
     def _uncross(self, market, phase):
+        called = market.queues[AT_OPEN if phase == Phase.OPEN else AT_CLOSE][:]
+        for order in called:
+            order.queue.remove(order)
+            order.shown = order.remaining
+            place = order.price * (2 * order.side - 1) if order.price else -inf, order.venue_id
+            self._join(order, market.queues[order.side], *place)
+        if any(order.reduce_only for order in market.orders()):
+            self._cut_before_uncross(market)
         price, volume, _ = market.clearing()
         left = volume
         while left:
             pair = market.queues[BUY][0], market.queues[SELL][0]
+            self.seen["a market order in an uncross"] += not all(each.price for each in pair)
             size = min(left, *(order.shown for order in pair))
             trade_id = self._print(market, NO_SIDE, price, size)
             for order in pair:
@@ -168,44 +260,6 @@ class Matching:
             market.order_events += 1
             terms = NO_SIDE, market.order_events, price, volume
             self._event(market, EventKind.UNCROSS, *terms, trade_id=trade_id, phase=phase)
-
-    def _queue(self, market, order):
-        insort(market.queue_of(order), order, key=lambda each: each.rank)
-        if not order.stop_price:
-            order.shown = min(order.display or order.remaining, order.remaining)
-            self._publish(market, EventKind.ADD, order, order.shown)
-
-    def _withdraw(self, market, order):
-        queue = market.queue_of(order)
-        del queue[bisect_left(queue, order.rank, key=lambda each: each.rank)]
-        if order.shown:
-            self._publish(market, EventKind.DELETE, order, order.shown)
-        order.shown = 0
-
-    def _cancel(self, market, order, reason):
-        self._withdraw(market, order)
-        self._finish(order, reason)
-
-    def _finish(self, order, reason):
-        quantity, order.remaining = order.remaining, 0
-        del self.live[order.key]
-        self._report(ReportKind.CANCELED, order, quantity, reason=reason)
-
-    def _report(self, kind, order, quantity, reason=0, price=0, venue_id=0, maker=False):
-        c, own = self.command, order.account == self.command.account
-        flags = order.report_flags | ReportFlag.MAKER * maker | ReportFlag.OWN * own
-        self.reports.append(
-            Report(kind, order.side, reason, flags, order.account, order.symbol, quantity,
-                   order.remaining, order.client_order_id, price or order.price, order.filled,
-                   c.request * own, c.time_ns, venue_id or order.venue_id)
-        )  # fmt: skip
-
-    def _publish(self, market, kind, order, quantity, trade_id=0):
-        market.order_events += 1
-        terms = order.side, market.order_events, order.price, quantity
-        self._event(market, kind, *terms, order_id=order.venue_id, trade_id=trade_id)
-
-    def _event(self, market, kind, side, sequence, price, quantity, **rest):
-        head = kind, side, market.symbol, market.phase, sequence, self.command.time_ns
-        event = Event(*head, price, quantity, 0, 0, 0)
-        self.events.append(event._replace(**rest))
+        for order in called:
+            if order.remaining:
+                self._cancel(market, order, Reason.UNFILLED)

@@ -4,6 +4,8 @@ A command is made from a few bytes, one for each choice, and from the model's st
 aim at a live order. Zero is always the plainest choice, which is what Hypothesis shrinks towards.
 """
 
+from fractions import Fraction
+
 from hypothesis import strategies as st
 
 from exchange_protocol.codes import (
@@ -13,6 +15,7 @@ from exchange_protocol.codes import (
     MAX_QUANTITY,
     MAX_REFILLS,
     Flag,
+    Instruction,
     Kind,
     Phase,
     SelfTrade,
@@ -21,7 +24,8 @@ from exchange_protocol.codes import (
 from tests.matcher.pair import ACCOUNTS, World
 from tests.model_types import Limits, Listing, Terms
 
-DICE = 24  # bytes for one command
+START_NS = 10**18
+DICE = 40  # bytes for one command
 NARROW = tuple(range(97, 104))
 PRICES = [
     NARROW,
@@ -34,9 +38,9 @@ PRICES = [
 ]
 IDS = [*range(1, 25), 0, 2**32, 2**32 + 1, 2**63 - 1, 2**63, MAX_ORDER_ID - 1, MAX_ORDER_ID]
 GARBAGE = {
-    "kind": [0, 8, 31, 32, 48, 255],
+    "kind": [0, 8, Kind.TICK, 31, 32, 48, 255],
     "side": [2, 255],
-    "tif": [4, 255],
+    "tif": [4, 7, 255],
     "flags": [1, 2, 3, 4, 8, 12, 24, 48, 64, 128, 255],
     "stp": [5, 255],
     "phase": [4, 255],
@@ -65,12 +69,18 @@ def worlds(draw):
         stp = pick(SelfTrade.NONE, *list(SelfTrade)[1:])
         if not is_limited:
             return Terms(0, 0, 0, 0, *fees, stp)
-        return Terms(*limits(), pick(0, 0, 4), *fees, stp, pick({}, {0: Limits(*limits())}))
+        cash = pick(None, *(Fraction(min(prices[len(prices) // 2] * n, 10**12)) for n in (15, 60)))
+        money = cash, pick(Fraction(1), Fraction(5, 2)), pick(True, True, True, False)
+        if pick(True, False):
+            return Terms(0, 0, 0, 0, *fees, stp, {}, *money)
+        return Terms(*limits(), pick(0, 0, 4), *fees, stp, pick({}, {0: Limits(*limits())}), *money)
 
-    prices, is_limited = pick(*PRICES), pick(False, False, True)
+    prices, is_limited = pick(*PRICES), pick(False, True)
+    most_trailing = pick(1024, 1024, 1)
     listings = [
-        Listing(pick(1, 1, 5), pick(0, *prices), pick(0, 0, 0, 20_000, 55_555, 10**6))
+        Listing(lot, pick(0, *prices), pick(0, 0, 0, 20_000, 55_555, 10**6), unit, most_trailing)
         for _ in range(pick(1, 1, 2, 3))
+        for lot, unit in [pick((1, Fraction(1)), (5, Fraction(1)), (1, Fraction(1, 4)))]
     ]
     return World(
         listings=tuple(listings),
@@ -107,7 +117,9 @@ def _new(dice, world, lot):
         "side": side,
         "quantity": quantity,
         "price": dice.pick(prices + prices[: len(prices) // 2 + 1]),
-        "tif": dice.pick([TimeInForce.GTC] * 6 + [TimeInForce.DAY, TimeInForce.FOK, *TimeInForce]),
+        "tif": dice.pick(
+            [TimeInForce.GTC] * 9 + [TimeInForce.DAY, TimeInForce.FOK] * 2 + list(TimeInForce)
+        ),
         "stp": dice.pick([SelfTrade.DEFAULT] * 4 + list(SelfTrade)),
     }
     if dice.chance(20):
@@ -131,6 +143,56 @@ def _modify(dice, world, lot, order):
     return command
 
 
+def _instructions(flags=0, trail=0, trail_ppm=0, expire_ns=0):
+    fields = {"side": flags, "quantity": trail_ppm, "client_order_id": trail, "price": expire_ns}
+    return {"kind": Kind.INSTRUCTIONS, **fields}
+
+
+def _trail(dice, world):
+    step = world.prices[1] - world.prices[0]
+    return dice.pick(
+        [{"trail": step}, {"trail": 2 * step}, {"trail_ppm": 15_000}, {"trail_ppm": 400_000}]
+    )
+
+
+def _lead(dice, world, command, order):
+    """The frames before a command, which is changed to suit them."""
+    if command["kind"] == Kind.MODIFY and dice.chance(70 if order and order.is_trailing else 2):
+        command |= {"flags": command["flags"] | Flag.KEEP_PRICE, "stop_price": 0}
+        return [_instructions(**_trail(dice, world))]
+    if command["kind"] != Kind.NEW:
+        return []
+    style = dice.pick(["plain"] * 6 + ["bracket", "pair", "bracket", "trailing", "reduce"])
+    terms = (
+        {"expire_ns": command["time_ns"] + dice.pick([30, 8, 60, 0])}
+        if command["tif"] == TimeInForce.GTD
+        else {}
+    )
+    flags = Instruction.REDUCE_ONLY * (
+        style == "reduce" or dice.chance(4 if style == "bracket" else 25 * (style != "plain"))
+    )
+    legs, half = [], len(world.prices) // 2
+    ends = dice.pick(world.prices[:half]), dice.pick(world.prices[half:])
+    take, stop = ends if bool(command["side"]) != (style == "pair") else ends[::-1]
+    if style == "trailing":
+        terms |= _trail(dice, world)
+        command |= {"flags": Flag.MARKET, "price": 0, "stop_price": 0, "display": 0}
+    elif style == "pair":
+        flags |= Instruction.OCO
+        command |= {"flags": 0, "price": take, "stop_price": 0}
+    elif style == "bracket" and dice.chance(80):
+        legs.append({"price": dice.pick([take] * 9 + [stop])})
+    if style == "pair" or (style == "bracket" and dice.chance(80)):
+        legs.append({"stop_price": stop, "price": dice.pick([0, 0, stop, take])})
+    for leg in legs:
+        leg |= {
+            "kind": Kind.LEG,
+            "client_order_id": dice.pick([*range(100, 350), 1]),
+            "tif": dice.pick([0, 0, 1]),
+        }
+    return [_instructions(flags, **terms), *legs] if flags or terms or legs else []
+
+
 def _bulk(dice, symbol):
     return {
         "kind": dice.pick([Kind.MASS_CANCEL] * 5 + [Kind.RESET_POSITIONS] * 2 + [Kind.RESET]),
@@ -146,12 +208,17 @@ def _is_endless(command, order):
     return display and 1000 < command.get("quantity", 0) // display <= 2**20
 
 
-def next_command(data, world, model, number):
+def next_frames(data, world, model, number):
+    """A command, after any frames that lead up to it."""
     dice = Dice(data)
     symbol = dice.pick(range(len(world.listings)))
     lot, phase = world.listings[symbol].lot, model.markets[symbol].phase
     named = {"symbol": symbol, "account": dice.pick(range(len(world.terms)))}
-    named |= {"client_order_id": dice.pick(IDS), "request": number + 1, "time_ns": 10**18 + number}
+    named |= {
+        "client_order_id": dice.pick(IDS),
+        "request": number + 1,
+        "time_ns": START_NS + number,
+    }
     order = None
     if dice.chance({Phase.OPEN: 4, Phase.AUCTION: 12}.get(phase, 50)):
         after = [Phase.AUCTION] * 3 if phase == Phase.OPEN else [Phase.OPEN] * 4
@@ -166,11 +233,14 @@ def next_command(data, world, model, number):
         command = _modify(dice, world, lot, order) if dice.chance(75) else {"kind": Kind.CANCEL}
     else:
         command = _new(dice, world, lot)
+    command = named | command
+    if lead := _lead(dice, world, command, order):
+        command["flags"] |= Flag.EXTENDED
     for percent in (6, 2):
         if dice.chance(percent):
-            name = dice.pick(list(GARBAGE))
-            command[name] = dice.pick(GARBAGE[name])
-    command = named | command
+            name, frame = dice.pick(list(GARBAGE)), dice.pick([command, *lead[1:]])
+            frame[name] = dice.pick(GARBAGE[name])
     if command["kind"] == Kind.MODIFY:
         order = model.live.get((command["account"], command["symbol"], command["client_order_id"]))
-    return command | {"quantity": lot} if _is_endless(command, order) else command
+    order = order.partner if order and order.partner and order.partner.display else order
+    return [*lead, command | {"quantity": lot} if _is_endless(command, order) else command]

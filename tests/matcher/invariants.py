@@ -7,7 +7,7 @@ import numpy as np
 from exchange_protocol.codes import MAX_PRICE, EventKind, Phase, ReportFlag, ReportKind, TimeInForce
 from exchange_protocol.records import COMMAND
 from matcher import queries
-from matcher.book import LADDERS, NO_KEY, STOPS
+from matcher.book import LADDERS, NO_KEY, SPECIAL, STOPS, TRAILING
 from matcher.ladder import IS_LEVEL
 
 
@@ -70,8 +70,10 @@ def check_structure(book):
             assert 1 <= book.levels[slot]["price"] == key ^ flip <= MAX_PRICE
             queue = _queue(book, slot)
             for order in book.orders[queue]:
-                assert (order["symbol"], order["side"]) == (symbol, which % STOPS)
-                assert bool(order["flags"] & ReportFlag.WAITING) == (which >= STOPS)
+                assert order["symbol"] == symbol
+                if which < TRAILING:
+                    assert order["side"] == which % STOPS
+                    assert bool(order["flags"] & ReportFlag.WAITING) == (which >= STOPS)
                 assert which >= STOPS or order["price"] == key ^ flip
                 assert which >= STOPS or 0 < order["shown"] <= order["remaining"]
             levels.append(slot)
@@ -79,11 +81,16 @@ def check_structure(book):
     _check_pool(book.orders, "next", state["free_order"], state["orders_used"], live)
     _check_pool(book.levels, "node", state["free_level"], state["levels_used"], levels)
     _check_pool(book.nodes, "parent", state["free_node"], state["nodes_used"], nodes)
+    extras = [
+        int(each) for each in book.extra_slots[live][book.orders["flags"][live] & SPECIAL != 0]
+    ]
+    _check_pool(book.extras, "partner", state["free_extra"], state["extras_used"], extras)
+    assert state["expiries"] == np.count_nonzero(book.extras["expire_ns"][extras])
     assert len(live) == state["live"] <= state["capacity"]
     _check_index(book, live)
     for symbol, phase in enumerate(book.instruments["phase"]):
         bid, ask = queries.best_prices(book, symbol)
-        assert phase in (Phase.AUCTION, Phase.HALT) or not ask or bid < ask, "a crossed book"
+        assert phase != Phase.OPEN or not ask or bid < ask, "a crossed book"
 
 
 def _check_index(book, live):

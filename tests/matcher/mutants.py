@@ -18,27 +18,32 @@ COPIED = ["exchange", "exchange_protocol", "gateway", "marketdata", "matcher", "
 MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
     "fok-counts-own-orders": (
         "liquidity.py",
-        "given = open_at(book, at) - _own_at(book, at)",
-        "given = open_at(book, at)",
+        "open_at(book, at) - _own_at(book, at)",
+        "open_at(book, at)",
     ),
     "fok-ignores-reserves": (
         "liquidity.py",
         "return shown + reserves, False",
         "return shown, False",
     ),
-    "total-forgets-fills": ("entry.py", "price, quantity - order.filled", "price, quantity"),
-    "iceberg-modify-skips-level": ("entry.py", "order.shown = quantity", "pass"),
-    "stop-modify-keeps-trigger": ("entry.py", " and stop_price == level.price:", ":"),
-    "auction-wakes-no-stops": ("bulk.py", "  trigger_stops(book, command, symbol)", "  pass"),
+    "total-forgets-fills": ("checks.py", "stop, quantity - order.filled", "stop, quantity"),
+    "iceberg-modify-skips-level": (
+        "placing.py",
+        "order.shown = min(i64(order.shown), quantity)",
+        "pass",
+    ),
+    "stop-modify-keeps-trigger": ("entry.py", " or stop != extra.stop_price", ""),
+    "auction-wakes-no-stops": ("bulk.py", "  note_last_price(book, symbol)", "  pass"),
     "modify-wakes-no-stops": (
         "process.py",
-        "if unlikely(buys or sells):",
-        "if unlikely(buys or sells) and command.kind == Kind.NEW:",
+        "    follow_through(book, command, command.symbol)",
+        "    book.state[0].high *= command.kind == Kind.NEW\n"
+        "    follow_through(book, command, command.symbol)",
     ),
     "exact-fok-is-killed": (
-        "matching.py",
-        "i64(order.remaining))[0] == 0",
-        "order.remaining + 1)[0] == 0",
+        "liquidity.py",
+        "i64(order.remaining))[0]:",
+        "order.remaining + 1)[0]:",
     ),
     "emptied-level-keeps-price": (
         "ladder.py",
@@ -49,6 +54,33 @@ MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
     "plain-cancel-takes-a-stop": ("plain.py", "if unlikely(order.flags != 0):", "if False:"),
     "auction-ignores-imbalance": ("auction.py", "-abs(demand - supply)", "0"),
     "index-strands-an-order": ("index.py", "& mask >= (bucket - hole)", "& mask > (bucket - hole)"),
+    "trail-rounds-the-wrong-way": ("trailing.py", " + PARTS - 1) //", ") //"),
+    "pair-forgets-a-part-fill": ("links.py", "resize(book, command, other, quantity)", "pass"),
+    "exits-start-for-the-whole": (
+        "links.py",
+        "set_remaining(book, leg, filled_so_far(order, 0))",
+        "pass",
+    ),
+    "fok-counts-all-of-reduce-only": (
+        "liquidity.py",
+        "book.watches[order.symbol].reduce_only == 0",
+        "True",
+    ),
+    "gtd-trades-at-its-time": (
+        "process.py",
+        "time_ns >= next_expiry(book)",
+        "time_ns > next_expiry(book)",
+    ),
+    "auction-order-loses-its-turn": (
+        "auction.py",
+        "if after != slot:",
+        "if not order.price and after != slot:",
+    ),
+    "cash-forgets-open-orders": (
+        "funds.py",
+        "holding.open[side] > reducing",
+        "holding.open[side] > reducing > 0",
+    ),
 }
 
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 import numpy as np
 
 from exchange.files.config import load_settings
-from exchange_protocol.codes import MAX_REFILLS
+from exchange_protocol.codes import MAX_REFILLS, PARTS, ReportKind
 from exchange_protocol.records import COMMAND, EVENT, REPORT
 from exchange_protocol.settings import build_directory
 from matcher import queries
@@ -36,8 +36,8 @@ class World:
     prices: tuple = tuple(range(97, 104))  # what generated orders choose from
 
 
-def _limits(limits):
-    return {each.name: getattr(limits, each.name) or None for each in fields(Limits)}
+def _limits(limits, unit):
+    return {each.name: getattr(limits, each.name) * unit or None for each in fields(Limits)}
 
 
 def _create(world):
@@ -46,7 +46,7 @@ def _create(world):
         {
             "symbol": f"S{number}",
             "tick": 1,
-            "lot": each.lot,
+            "lot": each.lot if each.unit == 1 else each.unit,
             "reference_price": each.reference_price or None,
             "band_percent": Decimal(each.band_ppm) / 10_000 or None,
         }
@@ -54,18 +54,26 @@ def _create(world):
     ]
     accounts = [
         {
-            **_limits(each),
+            "cash": each.cash,
+            "margin": each.margin,
+            "short_selling": each.short_selling,
             "name": f"a{number}",
             "stp": each.stp.name,
             "max_open_orders": each.max_open_orders or None,
             "maker_fee_bps": Decimal(each.maker_fee_ppm) / 100,
             "taker_fee_bps": Decimal(each.taker_fee_ppm) / 100,
-            "symbols": {f"S{symbol}": _limits(own) for symbol, own in each.symbols.items()},
+            "symbols": {
+                f"S{symbol}": _limits(each.limits(symbol), listing.unit)
+                for symbol, listing in enumerate(world.listings)
+            },
         }
         for number, each in enumerate(world.terms)
     ]
     settings = load_settings(
-        instruments=instruments, accounts=accounts, shards=1, limits={"accounts": ACCOUNTS}
+        instruments=instruments,
+        accounts=accounts,
+        shards=1,
+        limits={"accounts": ACCOUNTS, "trailing_stops": world.listings[0].most_trailing},
     )
     directory = build_directory(settings)
     tables = account_tables(settings, directory, [each["name"] for each in accounts])
@@ -103,7 +111,7 @@ class Pair:
         self._engine = Engine(self.book, self._take, publishes=self.world.publishes)
 
     def _take(self, reports, events):
-        self._found[0].extend(reports.tolist())
+        self._found[0].extend(reports[reports["kind"] != ReportKind.TERMS].tolist())
         self._found[1].extend(events.tolist())
 
     def send(self, command):
@@ -139,8 +147,13 @@ class Pair:
         expected = [tuple(getattr(each, name) for name in ORDER_FIELDS) for each in orders]
         assert sorted(resting) == sorted(expected)
         for account in range(ACCOUNTS):
-            own = queries.own_orders(self.book, account)[ORDER_FIELDS].tolist()
+            rows = queries.own_orders(self.book, account)
+            own = rows[rows["side"] != ReportKind.TERMS][ORDER_FIELDS].tolist()
             assert own == [each for each in expected if each[0] == account]
+            if self.model.terms[account].cash is not None:
+                worth = sum(self.model.worth(each, account) for each in self.model.markets)
+                scale = self.book.instruments["scale"][0].item() / self.world.listings[0].unit
+                assert _wide(self.book.shares[account].item()[1:]) == worth * scale * 100 * PARTS
             assert self._positions(account) == self.model.positions(account)
         check_structure(self.book)
         self.observer.check(self.book)

@@ -3,6 +3,7 @@
 import random
 
 import numpy as np
+import pytest
 
 from exchange_protocol.codes import (
     ALL_SYMBOLS,
@@ -14,6 +15,7 @@ from exchange_protocol.codes import (
     Phase,
     Reason,
     ReportKind,
+    TimeInForce,
 )
 from exchange_protocol.records import COMMAND
 from matcher.book import SMALLEST_INDEX_BITS
@@ -99,3 +101,21 @@ def test_an_account_is_stopped_at_its_volume_limit_also_after_a_restart():
     pair.send(new(4, 0, 1, MAX_PRICE))
     pair.compare_everything()
     assert pair.observer.reasons[Reason.VOLUME_LIMIT] == 2
+
+
+@pytest.mark.parametrize("phase", [Phase.HALT, Phase.AUCTION])
+def test_exits_start_in_any_phase_and_wait_there_for_the_open(phase):
+    pair = Pair(World())
+    pair.send({"kind": Kind.INSTRUCTIONS, "price": 50})  # which expires then
+    pair.send({"kind": Kind.LEG, "client_order_id": 2, "price": 101})
+    pair.send({"kind": Kind.LEG, "client_order_id": 3, "stop_price": 100})
+    pair.send(new(1, 0, 10, 100, tif=TimeInForce.GTD, flags=Flag.EXTENDED))
+    pair.send(new(1, 1, 4, 100, account=1))
+    pair.send(new(2, 0, 1, 102, account=1))
+    pair.send({"kind": Kind.PHASE, "phase": phase})
+    pair.send({"kind": Kind.TICK, "time_ns": 50})
+    pair.restart()
+    pair.send({"kind": Kind.PHASE, "phase": Phase.OPEN})
+    pair.compare_everything()
+    assert pair.model.seen[f"exits that start in phase {phase.name}"]
+    assert [each.remaining for each in pair.model.orders()] == [3, 3]

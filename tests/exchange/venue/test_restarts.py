@@ -70,7 +70,7 @@ def cutting(address, forward, meanwhile=lambda: None):
     def serve():
         with listener.accept()[0] as near, socket.create_connection((host, port)) as far:
             far.sendall(near.recv(128, socket.MSG_WAITALL))
-            near.sendall(far.recv(192, socket.MSG_WAITALL))
+            near.sendall(far.recv(128, socket.MSG_WAITALL))  # the welcome, and two instruments
             command = near.recv(64, socket.MSG_WAITALL)
             if forward:
                 far.sendall(command)
