@@ -16,6 +16,7 @@ NAMES = (
     "growth",
     "scaling",
     "nats",
+    "market",
 )
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)

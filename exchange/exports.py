@@ -1,9 +1,11 @@
 """Every public name but `OrderBook`, which alone needs Numba."""
 
 from exchange.client.asynchronous import AsyncClient, AsyncFeed
+from exchange.client.bars import Bars
 from exchange.client.blocking import Client, Feed
 from exchange.client.book_builder import BookBuilder
 from exchange.client.events import (
+    Bar,
     BestBidOffer,
     DepthUpdate,
     Event,
@@ -46,6 +48,7 @@ from exchange_protocol.errors import (
     StorageError,
     VenueUnavailable,
 )
+from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import COMMAND, REPORT
 from exchange_protocol.status import VenueStatus
@@ -58,9 +61,12 @@ __all__ = [
     "AsyncFeed",
     "BadInput",
     "Balance",
+    "Bar",
+    "Bars",
     "BestBidOffer",
     "BookBuilder",
     "Client",
+    "Clock",
     "Depth",
     "DepthUpdate",
     "Event",

@@ -51,7 +51,7 @@ LAST_QUERY = Kind.BALANCE  # that a matcher answers
 
 
 class Action(IntEnum):
-    """What a CONTROL frame asks of the gateway. All but STATUS are for admins."""
+    """What a CONTROL frame asks of the gateway. All but STATUS and CLOCK are for admins."""
 
     STATUS = 1
     ACCOUNT_NUMBER = 2
@@ -59,6 +59,10 @@ class Action(IntEnum):
     REFUSE_NEXT = 4
     DISCONNECT = 5
     CLEAR = 6
+    CLOCK = 16
+    MOVE_PRICE = 17
+    ADVANCE = 18
+    RESTART = 19
 
 
 class Side(IntEnum):
@@ -169,6 +173,7 @@ class EventKind(IntEnum):
     # The rest go only from a matcher to the market-data process.
     CAUGHT_UP = 15
     RESET = 16  # the trades up to `sequence` are no longer to be shown
+    BAR = 17  # for subscribers again
 
 
 class FeedRequest(IntEnum):
@@ -196,6 +201,7 @@ class Channel(IntEnum):
     DEPTH = 4
     STATUS = 8
     ORDERS = 16
+    BARS = 32
 
 
 class NoticeKind(IntEnum):

@@ -28,7 +28,7 @@ def codec(record: np.dtype[Any], *only: str) -> struct.Struct:
 
     With `only`, all other fields are padding. Those named keep the record's order.
     """
-    letters = {"u1": "B", "u2": "H", "u4": "I", "u8": "Q", "i8": "q"}
+    letters = {"u1": "B", "u2": "H", "u4": "I", "u8": "Q", "i8": "q", "f8": "d"}
     layout = "<"
     for name in record.names or ():
         code, size = record[name].str[1:], record[name].itemsize
@@ -118,6 +118,21 @@ DEPTH_ROW = frame(
     ask_orders="u4",
 )
 
+# `value` is the sum of each trade's price times its quantity.
+BAR = frame(
+    kind="u1",
+    spare="u1",
+    symbol="u2",
+    trades="u4",
+    volume="i8",
+    time_ns="i8",
+    open="i8",
+    high="i8",
+    low="i8",
+    close="i8",
+    value="f8",
+)
+
 LOGIN = frame(
     magic="S4", version="u2", flags="u2", session="u8", epoch="u8", next_report="i8", account="S32"
 )
@@ -128,7 +143,9 @@ CONTROL = frame(
     kind="u1", action="u1", spare="u2", value="u4", jitter_us="u8", request="u8", account="S32"
 )
 
-SUBSCRIBE = frame(kind="u1", channels="u1", symbol="u2", levels="u4", next_trade="i8")
+SUBSCRIBE = frame(
+    kind="u1", channels="u1", symbol="u2", levels="u4", next_trade="i8", bar_seconds="u4"
+)
 
 # A notice is followed by `length` bytes of payload, padded with zeros to whole frames.
 NOTICE = frame(

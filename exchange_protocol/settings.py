@@ -1,5 +1,6 @@
 """Every setting of a venue, with its default and its range. docs/settings.md explains them."""
 
+import datetime
 from decimal import Decimal
 from typing import Annotated, Literal, TypeAlias
 
@@ -21,6 +22,8 @@ Stp: TypeAlias = Literal["none", "cancel_incoming", "cancel_resting", "cancel_bo
 MEGABYTE = 2**20
 GRANT = Decimal(100_000)  # for an account that a login asks to have funded
 UNFUNDED = "sim-", "load-"  # the starts of names to which the default `cash` does not apply
+
+WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 
 
 class Section(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, frozen=True):
@@ -80,6 +83,7 @@ class LimitSettings(Section, kw_only=True, frozen=True):
 
 
 class RetentionSettings(Section, kw_only=True, frozen=True):
+    bars: Slots = 2_097_152  # of each length, over all symbols
     reports: Slots = 65_536  # of each account
     trades: Slots = 262_144  # of the venue
     orders: Annotated[int, Meta(ge=64, le=2**40)] = 1_000_000  # and as many fills, of each account
@@ -96,6 +100,16 @@ class SimulationSettings(Section, kw_only=True, frozen=True):
     volatility_bps: Annotated[float, Meta(ge=0, le=1000)] | None = None
     spread_ticks: Annotated[int, Meta(ge=1, le=10_000)] = 2
     rate: Annotated[float, Meta(ge=0.001, le=250)] = 4.0
+
+
+class ScheduleSettings(Section, kw_only=True, frozen=True):
+    zone: str = "America/New_York"
+    open: str = "09:30"
+    close: str = "16:00"
+    weekdays: list[str] = field(default_factory=lambda: list(WEEKDAYS[:5]))
+    holidays: list[datetime.date] = []
+    opening_auction_minutes: Annotated[int, Meta(ge=0, le=1440)] = 0  # before the open
+    closing_auction_minutes: Annotated[int, Meta(ge=0, le=1440)] = 0  # before the close
 
 
 class ItchSettings(Section, kw_only=True, frozen=True):
@@ -123,6 +137,10 @@ class Settings(Section, kw_only=True, frozen=True):
     watchdog_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 10.0
     simulate: bool = False
     seed: Annotated[int, Meta(ge=0)] = 0
+    start: str | None = None
+    speed: Annotated[float, Meta(ge=0, le=1e9)] = 1.0
+    schedule: ScheduleSettings | None = None
+    follow: dict[str, str] = {}
     nats: str | None = None
     accounts: list[AccountSettings] = []
     account_defaults: AccountTerms = field(default_factory=AccountTerms)
@@ -136,6 +154,11 @@ class Settings(Section, kw_only=True, frozen=True):
     @property
     def needs_tokens(self) -> bool:
         return any(account.token for account in self.accounts)
+
+    @property
+    def keeps_real_time(self) -> bool:
+        """Until it is advanced."""
+        return self.start is None and self.speed == 1 and not self.follow
 
     @property
     def spin_ns(self) -> int:

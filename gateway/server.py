@@ -23,10 +23,12 @@ from exchange_protocol.codes import (
 )
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Lineage, Login, Notice, error_notice, read_login
+from exchange_protocol.hours import Clock
 from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from exchange_protocol.status import VenueStatus
 from gateway.accounts import Accounts
+from gateway.directing import DIRECTIONS, Directing
 from gateway.disconnects import PROBE, Disconnects, has_closed
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
 from gateway.questions import Questions
@@ -104,6 +106,8 @@ class Gateway(Server[Connection]):
             wiring, directory, self._accounts.permits, self._take_text, self._control, self.drop
         )
         self._status = StatusBoard(wiring, directory)
+        self._directing = Directing(settings, wiring, directory)
+        self.watch(self._directing.socket.fileno(), self._forward_outcome)
         self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
         # The rings may hold answers for a dead gateway's connections: never reuse their numbers.
         self._numbers = itertools.count(time.monotonic_ns())
@@ -318,12 +322,17 @@ class Gateway(Server[Connection]):
 
     def _control(self, peer: Connection, frame: bytes) -> None:
         kind, action, _, value, jitter_us, request, name, _ = _unpack_control(frame)
-        if kind != Kind.CONTROL or not Action.STATUS <= action <= Action.CLEAR:
+        if kind != Kind.CONTROL or action not in list(Action):
             who = "" if peer.account is not None else " for a connection with no account"
             self._refuse(peer, Rejected(Reason.BAD_FRAME, f"frame kind {kind} has no meaning{who}"))
             return
         try:
-            result = self._act(peer, Action(action), name.rstrip(b"\0"), value, jitter_us)
+            terms = Action(action), name.rstrip(b"\0"), value, jitter_us
+            if action in DIRECTIONS:
+                self._require_admin(peer)
+                self._directing.pass_on(peer.number, request, *terms)
+                return
+            result = self._act(peer, *terms)
             answer = Notice(NoticeKind.ANSWER, msgspec.json.encode(result), request=request)
         except Rejected as error:
             answer = Notice(
@@ -332,14 +341,23 @@ class Gateway(Server[Connection]):
         if not peer.closing:
             self._answer(peer, answer)
 
+    def _forward_outcome(self) -> None:
+        if (found := self._directing.next_answer()) and (peer := self._by_number.get(found[0])):
+            self._answer(peer, found[1])
+
+    def _require_admin(self, peer: Connection) -> None:
+        if peer.account is None or not self._accounts.permits["is_admin"][peer.account]:
+            raise Rejected(Reason.NOT_ADMIN)
+
     def _act(
         self, peer: Connection, action: Action, name: bytes, value: int, jitter_us: int
-    ) -> VenueStatus | int:
+    ) -> VenueStatus | Clock | int:
         if action == Action.STATUS:
             return VenueStatus(len(self.peers), self._status.shards())
+        if action == Action.CLOCK:
+            return self._directing.clock()
+        self._require_admin(peer)
         permits = self._accounts.permits
-        if peer.account is None or not permits["is_admin"][peer.account]:
-            raise Rejected(Reason.NOT_ADMIN)
         if action == Action.CLEAR:
             self._ingress.end_delays()
             permits["refuse_next"] = permits["paid_until_ns"] = 0

@@ -6,23 +6,28 @@ Trades and order events queue up to a limit. Past that the subscriber lags: noth
 and once it has read its queue it rejoins as if it had reconnected.
 """
 
+import functools
 import socket
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
+from exchange_protocol.bars import DAY_S
 from exchange_protocol.codes import SUBSCRIBE_KIND, Channel, EventKind, NoticeKind, Reason
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Lineage, Notice, error_notice, read_login
 from exchange_protocol.records import EVENT, FRAME, SUBSCRIBE, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
+from marketdata.bars import BarKeeper, BarSubscription
 from marketdata.itch.publisher import ItchPublisher
 from marketdata.requests import Requests
 from marketdata.selection import SUBSCRIPTION, BookState, select, select_depth, select_gaps
 from marketdata.tape import BATCH, absorb, create_tape
 from ringbuf.archive import ArchiveFile
 from ringbuf.background import say
+from ringbuf.clock import venue_time
 from ringbuf.idle import in_slices
 from ringbuf.jit import Array, machine_code
 from ringbuf.limits import explain
@@ -46,6 +51,7 @@ class Subscriber(Peer):
         self.ticket: tuple[list[int], int] = [], 0
         self.version = 0  # of the tape, when it was last sent depth
         self.wants_orders = False
+        self.bar_seconds = 0
         self.lagging = False
         self.may_queue_depth = False  # once after each drain, when the depth may have been stale
         self.snapshot_bytes = 0  # queued, and not counted against its limit
@@ -56,6 +62,7 @@ class MarketData(Server[Subscriber]):
         self,
         settings: Settings,
         wiring: Wiring,
+        folder: Path,
         archive: ArchiveFile,
         lineage: Lineage,
         listener: socket.socket,
@@ -76,6 +83,7 @@ class MarketData(Server[Subscriber]):
         self._directory = directory
         self._tape = tape = create_tape(archive, len(directory), levels, len(controls))
         self._version = tape.version.data
+        self._bars = BarKeeper(settings, wiring, folder, archive, tape)
         self._requests = Requests(wiring.requests, directory, wiring.stats["resting"])
         self._joining: set[Subscriber] = set()
         self._keep_orders = False
@@ -86,7 +94,10 @@ class MarketData(Server[Subscriber]):
         self._select_depth = machine_code(select_depth)
         self._itch, is_restart = None, bool(wiring.requests.controls["head"].any())
         if settings.itch.destination or settings.itch.file:
-            self._itch = ItchPublisher(settings, directory, rerequests, self._requests, is_restart)
+            now = functools.partial(machine_code(venue_time), wiring.clock)
+            self._itch = ItchPublisher(
+                settings, directory, rerequests, self._requests, is_restart, now
+            )
             if rerequests:
                 self.watch(rerequests.fileno(), self._itch.answer_rerequest)
         self._review()
@@ -99,6 +110,7 @@ class MarketData(Server[Subscriber]):
         controls = self._wiring.events.controls
         while (controls["head"] != controls["tail"]).any():
             self.turn(0)
+        self._bars.close()
         for peer in self.peers:
             self.drained(peer)  # or one that lags would take the notice for the end of its trades
         if self._itch:
@@ -120,9 +132,11 @@ class MarketData(Server[Subscriber]):
 
     def forget(self, peer: Subscriber) -> None:
         self._joining.discard(peer)
+        self._bars.subscriptions.pop(peer, None)
         self._review()
 
     def run_periodic_tasks(self) -> None:
+        self._bars.run_periodic_tasks()
         if self._itch:
             self._itch.run_periodic_tasks()
 
@@ -147,13 +161,13 @@ class MarketData(Server[Subscriber]):
             self.dismiss(peer, error_notice(error))
 
     def _ask(self, peer: Subscriber, frames: bytes) -> None:
-        for kind, channels, symbol, levels, next_trade, _ in _unpack_subscribes(frames):
-            if kind != SUBSCRIBE_KIND or channels > sum(Channel):
+        for kind, channels, symbol, levels, next_trade, seconds, _ in _unpack_subscribes(frames):
+            if kind != SUBSCRIBE_KIND or channels > sum(Channel) or seconds > DAY_S:
                 message = "this is the feed port, and that is no subscription: use the order port"
                 raise Rejected(Reason.BAD_FRAME, message)
             if symbol >= len(peer.subscriptions):
                 raise Rejected(Reason.UNKNOWN_SYMBOL, f"there is no symbol number {symbol}")
-            most = self._settings.depth_levels
+            most, peer.bar_seconds = self._settings.depth_levels, seconds or 60
             peer.asked[symbol] = channels, min(levels or most, most), next_trade
         peer.ticket = self._requests.catch_up(peer.asked)
         self._joining.add(peer)
@@ -163,6 +177,8 @@ class MarketData(Server[Subscriber]):
         if is_full:
             self._grow_archive()
         events, version = self._tape.batch[:count], self._version[0]
+        if count:
+            self._bars.add(events)
         for peer in self.peers:
             if count or peer.version != version:
                 self._send_news(peer, events)
@@ -172,10 +188,11 @@ class MarketData(Server[Subscriber]):
             shards, ticket = peer.ticket
             if not peer.backlog and (self._tape.tickets[shards] >= ticket).all():
                 self._subscribe(peer)
+        awaits_trades = self._bars.tend()
         if 0 < taken < BATCH // 16 and not (self.peers or self._itch):
             time.sleep(NAP_S)  # no one is waiting, so spare the matchers from waking this process
             return True
-        return self._requests.send()
+        return self._requests.send() or awaits_trades
 
     def _grow_archive(self) -> None:
         try:
@@ -238,10 +255,23 @@ class MarketData(Server[Subscriber]):
         confirmations["sequence"] = upcoming
         confirmations["time_ns"] = self._tape.symbols["time_ns"][symbols]
         self._review()
+        self._subscribe_to_bars(peer)
         self._join(peer, symbols)
         self.send(peer, confirmations.tobytes())
         peer.version = 0
         self._send_depth(peer, 0)
+
+    def _subscribe_to_bars(self, peer: Subscriber) -> None:
+        self._bars.subscriptions.pop(peer, None)
+        if symbols := np.flatnonzero(peer.subscriptions["channels"] & Channel.BARS).tolist():
+            send = functools.partial(self._send_bars, peer)
+            self._bars.subscribe(peer, BarSubscription(peer.bar_seconds, symbols, send))
+
+    def _send_bars(self, peer: Subscriber, bars: bytes) -> None:
+        if peer.backlog_bytes > 2 * self._most_backlog + peer.snapshot_bytes:
+            self.drop(peer)
+        else:
+            self.send(peer, bars)
 
     def _join(self, peer: Subscriber, symbols: Array) -> None:
         """Bring a subscriber up to date: the trades it has not seen, the status, a fresh book."""

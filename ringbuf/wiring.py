@@ -1,5 +1,6 @@
 """All that the processes of a venue share. The supervisor makes it before it forks them."""
 
+import socket
 from typing import NamedTuple
 
 from ringbuf.jit import Array
@@ -23,6 +24,8 @@ class Wiring(NamedTuple):
     leads: Array  # by slot of `commands`: how far its time stamp was ahead of the real time
     wants_orders: Array  # one flag: someone is listening to the order-by-order channel
     shutdown_notice: Array  # one string: why the venue is stopping
+    directions: tuple[socket.socket, socket.socket]  # the gateway's end, and the simulator's
+    bar_requests: Array  # how often the history has asked for bars to be stored, and been answered
     gateway_bell: Bell
     feed_bell: Bell
     history_bell: Bell

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchange.cli import consoles, feed, journal, load, replay, trade, up, view
+from exchange.cli import consoles, feed, journal, load, market, replay, trade, up, view
 from exchange.client.connector import GIVE_ADDRESS
 from exchange_protocol.errors import ExchangeError
 
@@ -31,6 +31,10 @@ _app.command()(view.orders)
 _app.command()(view.positions)
 _app.command()(view.book)
 _app.command()(view.status)
+_app.command()(market.bars)
+_app.command()(market.clock)
+_app.command(context_settings=_SIGNED)(market.move)
+_app.command(context_settings=_SIGNED)(market.advance)
 _app.command()(feed.feed)
 _app.command()(load.load)
 _app.command()(replay.replay)

@@ -16,13 +16,16 @@ from typer import Argument, BadParameter, Option
 from exchange.cli.common import AccountOption, JsonOption, TokenOption, VenueOption, cell
 from exchange.client import events
 from exchange.client.blocking import Feed
+from exchange.client.feed_session import channel_bits
 from exchange.client.results import Level
 from exchange.client.serialize import to_json, to_plain
+from exchange_protocol.codes import Channel
 
 _COLUMNS = [
     "time_ns", "symbol", "type", "sequence", "side", "price", "quantity", "trade_id", "action",
     "venue_id", "phase", "indicative_price", "paired", "imbalance", "imbalance_side", "missed",
 ]  # fmt: skip
+_BAR_COLUMNS = ["open", "high", "low", "close", "volume", "trades", "vwap"]
 
 # Names that promise a format that we do not write, so that a reader would fail on them later.
 _UNWRITTEN = {".bz2", ".feather", ".parquet", ".tsv", ".xls", ".xlsx", ".xz", ".zip", ".zst"}
@@ -56,6 +59,9 @@ def _words(event: events.Event) -> str:
             return f"{event.quantity} @ {cell(event.price)}"
         case events.Snapshot():
             return f"{len(event.orders)} orders"
+        case events.Bar():
+            prices = "/".join(map(cell, (event.open, event.high, event.low, event.close)))
+            return f"{prices}  volume {cell(event.volume)}"
         case events.Gap():
             return f"{event.missed or 'some'} trades were missed"
 
@@ -76,11 +82,13 @@ def _csv_rows(event: events.Event) -> list[dict[str, Any]]:
     return [row | order for order in row.pop("orders", None) or [{}]]
 
 
-def _csv_writer(file: TextIO, levels: int) -> Callable[[events.Event], object]:
+def _csv_writer(file: TextIO, levels: int, has_bars: bool) -> Callable[[events.Event], object]:
     parts = itertools.product(range(1, levels + 1), ("bid", "ask"), Level._fields)
     writer = csv.DictWriter(
         file,
-        _COLUMNS + [f"{side}_{name}_{rank}" for rank, side, name in parts],
+        _COLUMNS
+        + [f"{side}_{name}_{rank}" for rank, side, name in parts]
+        + _BAR_COLUMNS * has_bars,
         lineterminator="\n",
     )
     writer.writeheader()
@@ -117,9 +125,10 @@ def _flushing(source: Feed, file: TextIO) -> Iterator[events.Event]:
 def feed(
     symbols: Annotated[list[str] | None, Argument(help="Such as AAPL,MSFT. [default: all]")] = None,
     channels: Annotated[
-        str, Option(help="Among trades, depth, bbo, status and orders.")
+        str, Option(help="Among trades, depth, bbo, status, orders and bars.")
     ] = "trades,depth",
     levels: Annotated[int | None, Option(min=1, help="Levels of depth on each side.")] = None,
+    interval: Annotated[str, Option(help="Of bars, from 1s to 1d.")] = "1m",
     count: Annotated[
         int | None, Option(min=0, max=sys.maxsize, help="Stop after this many events.")
     ] = None,
@@ -138,11 +147,13 @@ def feed(
         raise BadParameter("--json cannot record to a .csv file: name it .jsonl")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a recording is closed whole
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(Feed(venue, symbols or None, channels, levels=levels))
+        source = stack.enter_context(
+            Feed(venue, symbols or None, channels, levels=levels, interval=interval)
+        )
         file = stack.enter_context(_open(record)) if record else sys.stdout
         as_text = (lambda event: to_json(event).decode()) if as_json or record else _readable
         write = (
-            _csv_writer(file, source.levels)
+            _csv_writer(file, source.levels, bool(channel_bits(channels) & Channel.BARS))
             if is_csv
             else lambda event: file.write(as_text(event) + "\n")
         )

@@ -37,6 +37,15 @@ def up(
     scenario: Annotated[
         str | None, Option(help="Simulate this: calm, volatile, flash-crash or opening-auction.")
     ] = None,
+    follow: Annotated[
+        list[str] | None, Option(metavar="SYMBOL=FILE", help="Play a file of bars. Repeatable.")
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="Start the clock at, say, '2024-03-01 09:30'.")
+    ] = None,
+    speed: Annotated[
+        float | None, Option(help="Of the clock: 60 is a minute a second. [default: 1]")
+    ] = None,
     itch: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Send ITCH 5.0 here, by UDP.")
     ] = None,
@@ -60,6 +69,9 @@ def up(
         fsync=fsync or None,
         simulate=simulate or bool(scenario) or None,
         seed=seed,
+        follow=_files_by_symbol(follow) if follow else None,
+        start=start,
+        speed=speed,
         simulation=scenario and {"scenario": scenario},
         itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},
         nats=nats,
@@ -68,6 +80,18 @@ def up(
 
     supervisor = Supervisor(settings, ready_file)
     supervisor.run(lambda: print(_banner(supervisor), flush=True))
+
+
+def _files_by_symbol(pairs: list[str]) -> dict[str, str]:
+    files: dict[str, str] = {}
+    for pair in pairs:
+        symbol, _, file = pair.partition("=")
+        if not (symbol and file) or symbol.upper() in files:
+            raise BadParameter(
+                f"give each symbol one file, as in --follow AAPL=aapl.csv, not {pair}"
+            )
+        files[symbol.upper()] = file
+    return files
 
 
 def _banner(supervisor: "Supervisor") -> str:

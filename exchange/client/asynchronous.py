@@ -5,7 +5,9 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from types import TracebackType
 from typing import Self, TypeVar, Unpack
 
+from exchange.client import market
 from exchange.client.async_connection import AsyncConnection, feed_connection
+from exchange.client.bars import Bars
 from exchange.client.calls import Call
 from exchange.client.commands import Changes, Instructions
 from exchange.client.connector import Connector, checked_timeout, refuse_misplaced
@@ -16,6 +18,7 @@ from exchange.client.results import AccountFill, Balance, Depth, Order, Position
 from exchange.client.trading import OrderName, Paging, TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
+from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
@@ -165,6 +168,29 @@ class AsyncClient(_Connected):
     async def status(self) -> VenueStatus:
         return await self._wait(self._session.status())
 
+    async def bars(
+        self,
+        symbol: str,
+        interval: str = "1m",
+        limit: int = 100,
+        *,
+        start: market.Bound = None,
+        end: market.Bound = None,
+    ) -> Bars:
+        """Oldest first: the last `limit`, or with `start` the first from then on."""
+        return await self._wait(market.bars(self._session, symbol, interval, limit, start, end))
+
+    async def clock(self) -> Clock:
+        return await self._wait(market.clock(self._session))
+
+    async def move_price(self, symbol: str, price: Price, *, gap: bool = False) -> None:
+        """Walk the market to a price with real trades, or with `gap` jump there. For admins."""
+        await self._wait(market.move_price(self._session, symbol, price, gap))
+
+    async def advance(self, seconds: market.Duration) -> None:
+        """Move the venue's clock on, through all that is due on the way. For admins."""
+        await self._wait(market.advance(self._session, seconds))
+
     async def set_phase(self, symbol: str | None, phase: str | Phase) -> None:
         await self._wait(self._session.set_phase(symbol, phase))
 
@@ -220,13 +246,14 @@ class AsyncFeed(_Connected):
         *,
         levels: int | None = None,
         history: int = 0,
+        interval: str = "1m",
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
         if symbols is None:
             refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
-        self._session = FeedSession(symbols, channels, levels, history)
+        self._session = FeedSession(symbols, channels, levels, history, interval)
         self._connection = feed_connection(self._session, address, reconnect)
 
     @property

@@ -4,6 +4,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self, TypeVar, Unpack
 
+from exchange.client import market
+from exchange.client.bars import Bars
 from exchange.client.closing import Closing
 from exchange.client.commands import Changes, Instructions
 from exchange.client.connection import Connection, FeedConnection, TradingConnection
@@ -15,6 +17,7 @@ from exchange.client.results import AccountFill, Balance, Depth, Order, Position
 from exchange.client.trading import OrderName, Paging, TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import VenueUnavailable
+from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Instrument, Price, Quantity
 from exchange_protocol.records import Records
 from exchange_protocol.status import VenueStatus
@@ -174,6 +177,29 @@ class Client(_Connected):
     def status(self) -> VenueStatus:
         return self._call(self._session.status)
 
+    def bars(
+        self,
+        symbol: str,
+        interval: str = "1m",
+        limit: int = 100,
+        *,
+        start: market.Bound = None,
+        end: market.Bound = None,
+    ) -> Bars:
+        """Oldest first: the last `limit`, or with `start` the first from then on."""
+        return self._call(market.bars, self._session, symbol, interval, limit, start, end)
+
+    def clock(self) -> Clock:
+        return self._call(market.clock, self._session)
+
+    def move_price(self, symbol: str, price: Price, *, gap: bool = False) -> None:
+        """Walk the market to a price with real trades, or with `gap` jump there. For admins."""
+        self._call(market.move_price, self._session, symbol, price, gap)
+
+    def advance(self, seconds: market.Duration) -> None:
+        """Move the venue's clock on, through all that is due on the way. For admins."""
+        self._call(market.advance, self._session, seconds)
+
     def set_phase(self, symbol: str | None, phase: str | Phase) -> None:
         """Change one instrument's phase, or with None that of all."""
         self._call(self._session.set_phase, symbol, phase)
@@ -211,13 +237,14 @@ class Feed(_Connected):
         *,
         levels: int | None = None,
         history: int = 0,
+        interval: str = "1m",
         timeout: float | None = None,
         reconnect: float = 10.0,
     ) -> None:
         if symbols is None:
             refuse_misplaced(address, self, "symbols")
         self.timeout = timeout
-        self._session = FeedSession(symbols, channels, levels, history)
+        self._session = FeedSession(symbols, channels, levels, history, interval)
         self._connection = FeedConnection(self._session, address, reconnect)
 
     @property

@@ -91,6 +91,22 @@ class Gap(_Event, frozen=True, tag="gap"):
     missed: int | None
 
 
+class Bar(msgspec.Struct, frozen=True, gc=False, tag_field="type", tag="bar"):
+    """The trades of one interval, which begins at `time_ns`."""
+
+    type: ClassVar[Literal["bar"]] = "bar"
+    sequence: ClassVar[int] = 0
+    symbol: str
+    time_ns: int
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Amount
+    trades: int
+    vwap: Decimal
+
+
 Event: TypeAlias = (
-    Trade | DepthUpdate | BestBidOffer | Status | OrderEvent | Uncross | Snapshot | Gap
+    Trade | DepthUpdate | BestBidOffer | Status | OrderEvent | Uncross | Snapshot | Gap | Bar
 )

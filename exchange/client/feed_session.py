@@ -5,8 +5,10 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from exchange.client import events
+from exchange.client.bars import decode_bars
 from exchange.client.events import Trade
 from exchange.client.results import PHASES, SIDES, SideName, decode_depth
+from exchange_protocol.bars import interval_seconds
 from exchange_protocol.codes import SUBSCRIBE_KIND, Channel, EventKind, NoticeKind, Reason
 from exchange_protocol.errors import BadInput
 from exchange_protocol.frames import Login, Notice, Splitter
@@ -47,6 +49,7 @@ class FeedSession:
         channels: str | Iterable[str],
         levels: int | None,
         history: int = 0,
+        interval: str = "1m",
     ) -> None:
         if (earlier := to_whole(history)) is None or earlier < 0:
             raise BadInput(f"history must be a number of trades, not {history!r}")
@@ -55,6 +58,7 @@ class FeedSession:
         self._symbols = None if symbols is None else split_symbols(symbols)
         self._channels = channel_bits(channels)
         self._levels = to_whole(levels)
+        self._bar_seconds = interval_seconds(interval)
         self.directory = Directory([])
         self.events: deque[events.Event] = deque()
         self.outgoing = bytearray()
@@ -106,7 +110,15 @@ class FeedSession:
         wanted = [self.directory.find(symbol) for symbol in named]
         for each in wanted:
             resume = self.next_trade.get(each.symbol, -self._history)
-            frame = SUBSCRIBE_KIND, self._channels, each.number, levels, resume, b""
+            frame = (
+                SUBSCRIBE_KIND,
+                self._channels,
+                each.number,
+                levels,
+                resume,
+                self._bar_seconds,
+                b"",
+            )
             self.outgoing += _pack_subscribe(*frame)
         self._unconfirmed = len(wanted)
 
@@ -124,6 +136,8 @@ class FeedSession:
                 self._depth_rows += data[row * FRAME : (row + 1) * FRAME]
                 if side:  # in a depth row, this byte marks the last
                     self._read_depth(kind, (symbol, sequence, time_ns), instrument)
+            elif kind == EventKind.BAR:
+                add(decode_bars(data[row * FRAME : (row + 1) * FRAME], instrument)[0])
             else:
                 self._read_other(fields, (symbol, sequence, time_ns), instrument)
 

@@ -45,6 +45,15 @@ class References(Question, kw_only=True):
     """The symbol, id and text of each live order that has one."""
 
 
+class BarsAsked(Question, kw_only=True, tag="bars"):
+    """Anyone may ask. A time in text with no zone is in the schedule's."""
+
+    seconds: Annotated[int, Meta(ge=1, le=86_400)] = 60
+    limit: Annotated[int, Meta(ge=1, le=MOST_ITEMS)] = 100
+    start: Time | Annotated[str, Meta(max_length=64)] | None = None
+    end: Time | Annotated[str, Meta(max_length=64)] | None = None
+
+
 class HistoryGap(msgspec.Struct, frozen=True):
     """`missed` reports, None if that is not known, came too fast to keep between two times."""
 

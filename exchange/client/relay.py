@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from exchange.client import market
 from exchange.client.async_connection import AsyncConnection
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.calls import OrderCommand
@@ -122,6 +123,7 @@ class RelayClient(AsyncClient):
         """Empty the books. The switches end first, so that no delayed order comes afterwards."""
         await self._wait(self._session.control(Action.CLEAR, int))
         await self._wait(self._session.bulk(Kind.RESET, None))
+        await self._wait(market.direct(self._session, Action.RESTART))
         await self._wait(self._session.control(Action.CLEAR, int))
 
     async def page_of_orders(

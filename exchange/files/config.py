@@ -16,6 +16,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from exchange.files.text import open_text
+from exchange.files.timetable import as_text, with_timetable
 from exchange_protocol import settings as declared
 from exchange_protocol.codes import MAX_QUANTITY, MAX_SYMBOLS
 from exchange_protocol.errors import BadInput
@@ -50,7 +51,7 @@ def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
         only_named = "symbols" in given and "instruments" not in given
         known = {each.symbol for each in settings.instruments}
         known |= set(filed["symbols"]) if isinstance(filed.get("symbols"), list) else set()
-        settings = _with_instruments(settings, only_named)
+        settings = _with_instruments(with_timetable(settings), only_named)
         settings = _without_limits_of(known - set(settings.symbols), settings)
         check(settings)
     except (msgspec.ValidationError, BadInput) as error:
@@ -91,7 +92,11 @@ def _tidy(value: Any, key: str = "") -> Any:
         value = value if isinstance(value, Decimal) else EXACT.divide(*value.as_integer_ratio())
         value = str(value) if to_decimal(value) is None else f"{value:f}"
     if isinstance(value, Mapping):
-        spell = str.upper if key == "symbols" else lambda name: name.lower().replace("-", "_")
+        spell = (
+            str.upper
+            if key in ("symbols", "follow")
+            else lambda name: name.lower().replace("-", "_")
+        )
         names = {spell(str(name).strip()): name for name in value}
         if len(names) < len(value):
             raise BadInput(f"settings: a key is given twice among {', '.join(value)}")
@@ -105,7 +110,7 @@ def _tidy(value: Any, key: str = "") -> Any:
     if isinstance(value, str) and key != "token":
         text = value.strip()
         return text.upper() if key == "symbol" else text.lower() if key in _WORDS else text
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path) else as_text(key, value)
 
 
 def _merge(base: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

@@ -17,8 +17,9 @@ from typing import Any, Union
 import msgspec
 import numpy as np
 
-from exchange.client.questions import Fills, Find, Orders, References
+from exchange.client.questions import BarsAsked, Fills, Find, Orders, References
 from exchange.history import store
+from exchange.history.bars import BarHistory
 from exchange.history.recorder import Recorder
 from exchange_protocol.codes import MAX_REFERENCE_BYTES, NO_ACCOUNT, Errand, Reason
 from exchange_protocol.errors import Rejected, StorageError
@@ -44,7 +45,7 @@ _ANSWERS: dict[type, Callable[[sqlite3.Connection, int, Any], object]] = {
     Fills: store.fills,
     References: store.references,
 }
-_decode_question = msgspec.json.Decoder(Union[tuple(_ANSWERS)]).decode  # noqa: UP007
+_decode_question = msgspec.json.Decoder(Union[(*_ANSWERS, BarsAsked)]).decode
 _unpack_order = codec(COMMAND, "client_order_id", "request").unpack_from
 _TROUBLE = sqlite3.Error, OSError, StorageError
 
@@ -61,12 +62,14 @@ class History:
         epoch: int,
         read_names: Callable[[], list[str]],
         heartbeat: Array,
+        bars: BarHistory,
     ) -> None:
         self.running = True
         self._settings, self._wiring, self._folder = settings, wiring, folder
         self._logs, self._epoch = logs, epoch
         self._read_names, self._names = read_names, list[str]()
         self._heartbeat = heartbeat
+        self._bars = bars
         answers = wiring.answers.only(len(wiring.stats))
         self._answers = Producer(
             answers, wiring.history_bell, idle.create_pace(0), heartbeat=heartbeat
@@ -179,6 +182,8 @@ class History:
             question = _decode_question(payload)
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
             raise Rejected(Reason.BAD_COMMAND, f"the text has no meaning: {error}") from None
+        if isinstance(question, BarsAsked):
+            return msgspec.json.encode(self._bars.answer(question))
         if account == NO_ACCOUNT:
             raise Rejected(Reason.BAD_LOGIN)
         self._catch_up(account)

@@ -1,30 +1,40 @@
 """Traders on an `OrderBook`, in simulated time."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import datetime
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 import msgspec
+from msgspec.structs import replace
 
 from exchange.client.commands import Changes, Instructions
 from exchange.client.events import Trade
 from exchange.client.results import Depth, Order, PhaseName, Position, Report
 from exchange.files.config import settings_of
-from exchange.sim.market import ACCOUNTS, built_in_traders, own_account
+from exchange.files.dates import read_moment
+from exchange.sim import mover
+from exchange.sim.follow import Recording, first_time
+from exchange.sim.market import ACCOUNTS, own_account
 from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
+from exchange.sim.script import Floor, Script
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import BadInput
+from exchange_protocol.hours import Hours
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import Records
+from exchange_protocol.settings import build_directory
 
 if TYPE_CHECKING:
     from exchange.book.order_book import OrderBook
 
 
 class BookMarket(Market):
-    def __init__(self, book: "OrderBook", account: str) -> None:
+    def __init__(self, book: "OrderBook", account: str, clock: Callable[[], int]) -> None:
         super().__init__(book.instrument, account)
+        self._clock = clock
         self._book = book
 
     @property
@@ -58,13 +68,49 @@ class BookMarket(Market):
     def cancel_all(self, side: str | Side | None = None) -> int:
         return self._book.cancel_all(side, account=self.account)
 
-    def _process(self, commands: Records) -> None:
+    def _process(self, commands: Records) -> Records:
         commands["account"] = self._book.account_number(self.account)
-        commands["time_ns"] = round(self.now * 1e9)
-        self._book.process(commands)
+        commands["time_ns"] = self._clock()
+        return self._book.process(commands)
 
     def _set_phase(self, phase: Phase) -> None:
         self._book.set_phase(phase)
+
+
+class BookFloor(Floor):
+    def __init__(self, simulation: "Simulation", schedule: Schedule) -> None:
+        self.last_trade: Price | None = None
+        self._simulation = simulation
+        self._schedule = schedule
+
+    @property
+    def now(self) -> float:
+        return self._simulation.now
+
+    def seat(self, traders: Iterable[tuple[str, Trader]]) -> list[tuple[Trader, Market]]:
+        seats = [(trader, self._market(trader.account)) for _, trader in traders]
+        for seat in seats:
+            self._schedule.add(*seat, self.now)
+        return seats
+
+    def mover(self, symbol: str) -> Market:
+        return self._market(mover.ACCOUNT)
+
+    def last_price(self, symbol: str) -> int | None:
+        instrument = self._simulation.book.instrument
+        return None if self.last_trade is None else instrument.to_ticks(self.last_trade)
+
+    def set_phases(self, phase: Phase) -> None:
+        self._simulation.book.set_phase(phase)
+
+    def deliver(self) -> None:
+        self._schedule.deliver(self.now)
+
+    def announce(self, news: str) -> None:
+        self._simulation.notes.append(news)
+
+    def _market(self, account: str) -> Market:
+        return BookMarket(self._simulation.book, account, lambda: self._simulation.time_ns)
 
 
 class Simulation:
@@ -81,6 +127,8 @@ class Simulation:
         *,
         seed: int = 0,
         built_in: bool = True,
+        follow: str | Path | None = None,
+        start: str | datetime.date | None = None,
         tick: Price = "0.01",
         lot: int = 1,
         reference_price: Price | None = None,
@@ -98,7 +146,7 @@ class Simulation:
             )
         for trader in listed:
             check_account_name(trader.account)
-            if built_in and trader.account in ACCOUNTS:
+            if (built_in or follow) and trader.account in ACCOUNTS:
                 raise BadInput(f"account {trader.account!r} belongs to a built-in trader")
         terms: dict[str, Any] = {"symbol": symbol, "tick": tick, "lot": lot}
         terms |= {"reference_price": reference_price, "band_percent": band_percent}
@@ -106,6 +154,8 @@ class Simulation:
             "Simulation",
             instruments=[terms],
             seed=seed,
+            start=start,
+            follow=follow and {symbol: follow},
             simulation=simulation,
             accounts=accounts,
             account_defaults=account_defaults,
@@ -117,30 +167,67 @@ class Simulation:
             for name in ACCOUNTS
             if name not in named
         ]
+        hours, instrument = Hours(None), build_directory(settings).by_number[0]
+        recordings = {
+            key: Recording(each, instrument, hours) for key, each in settings.follow.items()
+        }
+        start_ns = read_moment(settings.start, hours.zone) if settings.start else None
+        if recordings:
+            start_ns = first_time(list(recordings.values()), start_ns, hours)
         self.now = 0.0
+        self.time_ns = self._zero_ns = start_ns or 0  # skipped hours move the time of `now` zero
+        self.notes = [note for each in recordings.values() for note in each.notes]
         self.trades: list[Trade] = []
         self._schedule = Schedule(seed)
+        self._floor = BookFloor(self, self._schedule)
         self._last_trade_id: int | None = None
         self.book = OrderBook(
             **terms,
             accounts=[*accounts, *own],
             account_defaults=account_defaults,
-            clock=lambda: round(self.now * 1e9),
+            clock=lambda: self.time_ns,
             on_report=self._hear,
         )
-        if built_in:
-            listed[:0] = built_in_traders(settings.simulation, settings.instruments[0])
-        for trader in listed:
-            self._schedule.add(trader, BookMarket(self.book, trader.account))
+        settings = replace(settings, simulate=built_in or bool(follow), speed=0)
+        self._script = Script(settings, recordings, self._floor, self.time_ns)
+        self._floor.seat((symbol, trader) for trader in listed)
+
+    @property
+    def is_following(self) -> bool:
+        """Whether some of the file is still to be played."""
+        return bool(self._script.followers)
 
     def run(self, seconds: float) -> None:
         """Move the clock on. Between runs you may use `book` yourself."""
         end, schedule = self.now + checked_seconds(seconds), self._schedule
         schedule.deliver(self.now)
-        while schedule.next_turn <= end:
-            self.now = schedule.next_turn
-            schedule.step(self.now)
-        self.now = end
+        while True:
+            due_ns = self._script.due_ns
+            due = (due_ns - self._zero_ns) / 1e9
+            if self.is_following and due <= min(schedule.next_turn, end):
+                self.now, self.time_ns = due, due_ns
+                self._script.act()
+                self._skip(due_ns)
+                schedule.deliver(self.now)
+            elif schedule.next_turn <= end:
+                self._set_time(schedule.next_turn)
+                schedule.step(self.now)
+            else:
+                break
+        self._set_time(end)
+
+    def move_price(self, price: Price, *, gap: bool = False) -> None:
+        """Walk the book to a price with real trades, or with `gap` jump there."""
+        instrument = self.book.instrument
+        self._script.move_price(instrument.symbol, instrument.to_ticks(price), gap)
+        self._schedule.deliver(self.now)
+
+    def _set_time(self, now: float) -> None:
+        self.now, self.time_ns = now, max(self.time_ns, self._zero_ns + round(now * 1e9))
+
+    def _skip(self, from_ns: int) -> None:
+        self.time_ns = self._script.skip_from(from_ns)
+        self._zero_ns += self.time_ns - from_ns
 
     def _hear(self, report: Report) -> None:
         self._schedule.inbox.append(report)
@@ -150,4 +237,4 @@ class Simulation:
             head = report.symbol, len(self.trades) + 1, report.time_ns
             side = None if report.maker else report.side
             self.trades.append(Trade(*head, report.price, report.quantity, side, report.trade_id))
-        self._last_trade_id = report.trade_id
+        self._last_trade_id, self._floor.last_trade = report.trade_id, report.price

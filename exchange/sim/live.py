@@ -3,8 +3,9 @@
 import contextlib
 import math
 import select
+import socket
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, KeysView, Mapping
 from typing import Any, Unpack
 
 from exchange.client.commands import Changes, Instructions
@@ -64,9 +65,9 @@ class VenueMarket(Market):
     def cancel_all(self, side: str | Side | None = None) -> int:
         return self._call(self._session.cancel_all, self._symbol, side)
 
-    def _process(self, commands: Records) -> None:
+    def _process(self, commands: Records) -> Records:
         commands["symbol"] = self.instrument.number
-        self._call(self._session.process, commands)
+        return self._call(self._session.process, commands)
 
     def _set_phase(self, phase: Phase) -> None:
         self._call(self._session.set_phase, self._symbol, phase)
@@ -84,7 +85,9 @@ class LiveRunner(contextlib.ExitStack):
         self._tokens = tokens
         self._schedule = schedule
         self._clients: dict[str, TradingConnection] = {}
+        self._feeds: list[FeedConnection] = []
         self._phases: dict[str, PhaseName] = {}
+        self._watched: set[str] = set()
         self._started = time.monotonic()
 
     @property
@@ -99,15 +102,18 @@ class LiveRunner(contextlib.ExitStack):
             instrument = client.session.tracker.directory.find(symbol)
             seats.append((trader, VenueMarket(client, instrument, self._phases)))
             self._schedule.add(*seats[-1])
-        symbols = {market.instrument.symbol for _, market in seats}
-        feed = FeedSession(symbols, "status", None)
-        self._feed = self.enter_context(FeedConnection(feed, self._address))
-        while len(self._phases) < len(symbols):
-            if not self._feed.run_until(feed.events.__len__, FIRST_STATUS_S):
-                raise VenueUnavailable("the feed did not say which phase the market is in")
-            self._read_phases()
+        self._watch_phases({market.instrument.symbol for _, market in seats})
         self._started = time.monotonic()
         return seats
+
+    def _watch_phases(self, symbols: set[str]) -> None:
+        if symbols := symbols - self._watched:
+            feed = FeedSession(symbols, "status", None)
+            self._feeds.append(self.enter_context(FeedConnection(feed, self._address)))
+            self._watched |= symbols
+            while not symbols <= self._read_phases():
+                if not self._feeds[-1].run_until(feed.events.__len__, FIRST_STATUS_S):
+                    raise VenueUnavailable("the feed did not say which phase the market is in")
 
     def run(self, goes_on: Callable[[], bool], until: float = math.inf) -> None:
         schedule = self._schedule
@@ -116,10 +122,12 @@ class LiveRunner(contextlib.ExitStack):
             if schedule.next_turn <= self.now:
                 schedule.step(self.now)
 
-    def listen(self, seconds: float) -> None:
+    def listen(self, seconds: float, other: socket.socket | None = None) -> None:
         """Wait, but no longer than it takes for something to arrive, and pass that on."""
         poller = select.poll()
-        connections: list[Connection[Any]] = [self._feed, *self._clients.values()]
+        connections: list[Connection[Any]] = [*self._feeds, *self._clients.values()]
+        if other:
+            poller.register(other, select.POLLIN)
         for each in connections:
             if each.fileno() >= 0:
                 poller.register(each.fileno(), select.POLLIN)
@@ -130,17 +138,19 @@ class LiveRunner(contextlib.ExitStack):
         self._read_phases()
         self._schedule.deliver(self.now)
 
-    def _read_phases(self) -> None:
-        events = self._feed.session.events
-        self._phases.update(
-            (each.symbol, each.phase) for each in events if isinstance(each, Status)
-        )
-        events.clear()
+    def _read_phases(self) -> KeysView[str]:
+        for events in (feed.session.events for feed in self._feeds):
+            self._phases.update(
+                (each.symbol, each.phase) for each in events if isinstance(each, Status)
+            )
+            events.clear()
+        return self._phases.keys()
 
-    def _client(self, account: str) -> TradingConnection:
+    def _client(self, account: str, is_heard: bool = True) -> TradingConnection:
         if account not in self._clients:
             token, inbox = self._tokens.get(account), self._schedule.inbox
-            session = TradingSession(account, token, missed_reports=False, on_report=inbox.append)
+            listener = inbox.append if is_heard else None
+            session = TradingSession(account, token, missed_reports=False, on_report=listener)
             self._clients[account] = self.enter_context(TradingConnection(session, self._address))
         return self._clients[account]
 

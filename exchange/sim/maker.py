@@ -76,18 +76,28 @@ class Maker(Trader):
                 self._quotes.pop(order_id, None)
         elif report.type == "accepted" and report.price:
             side, price = SIDES.index(report.side), instrument.to_ticks(report.price)
-            self._quotes[order_id] = Quote(side, price, report.remaining // instrument.lot)
+            self._quotes[order_id] = Quote(side, price, int(report.remaining // instrument.lot))
         elif quote := self._quotes.get(order_id):
-            self._quotes[order_id] = quote._replace(lots=report.remaining // instrument.lot)
+            self._quotes[order_id] = quote._replace(lots=int(report.remaining // instrument.lot))
             if not report.remaining:
                 del self._quotes[order_id]
             if report.type == "fill" and report.price:
                 self._last_price = instrument.to_ticks(report.price)
-                levels = report.quantity / instrument.lot / IMPACT_LOTS
+                levels = int(report.quantity // instrument.lot) / IMPACT_LOTS
                 self.value.push(self.gap * (levels if quote.side == SELL else -levels))
             elif report.reason == Reason.RESET:
                 self._last_price = self._reference
                 self.value.move_to(self.value.opening)
+
+    def relocate(self, market: Market, ticks: int) -> None:
+        """Quote around a price at which someone else has just traded."""
+        send(market, [command(Kind.MASS_CANCEL)])
+        self._quotes.clear()
+        self._last_price, self._is_lost, self._met_wall = ticks, False, False
+        self.value.wait(market.now)
+        self.value.move_to(ticks)
+        if market.phase in ("open", "auction"):
+            self._quote(market, [Counter[int](), Counter[int]()])
 
     def allowed(self, price: int) -> int:
         """The nearest price that is in range and within the band."""
@@ -133,7 +143,10 @@ class Maker(Trader):
             waiting, self.waiting[side] = self.waiting[side], None
             sign, ahead = 1 if side == BUY else -1, 0
             for rank, level in enumerate(levels):
-                price, lots = instrument.to_ticks(level.price), level.quantity // instrument.lot
+                price, lots = (
+                    instrument.to_ticks(level.price),
+                    int(level.quantity // instrument.lot),
+                )
                 ahead += held[side][price]
                 at_touch = (price - self.touch[side]) * sign >= 0
                 if lots > held[side][price] and (at_touch or (waiting and waiting[0] == price)):

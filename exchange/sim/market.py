@@ -4,6 +4,7 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from exchange.sim import mover
 from exchange.sim.maker import Maker
 from exchange.sim.takers import Momentum, Noise, Opener
 from exchange.sim.trader import Trader
@@ -14,7 +15,7 @@ from exchange_protocol.settings import (
     SimulationSettings,
 )
 
-ACCOUNTS = tuple(each.account for each in (Opener, Maker, Noise, Momentum))
+ACCOUNTS = (*(each.account for each in (Opener, Maker, Noise, Momentum)), mover.ACCOUNT)
 
 _NO_LIMITS: dict[str, object] = {
     "max_order_quantity": Decimal(2**62),
@@ -26,10 +27,12 @@ _NO_LIMITS: dict[str, object] = {
 }
 
 
-def built_in_traders(settings: SimulationSettings, instrument: InstrumentSettings) -> list[Trader]:
+def built_in_traders(
+    settings: SimulationSettings, instrument: InstrumentSettings, calls_auction: bool
+) -> list[Trader]:
     """In the order of their first turns."""
     maker = Maker(settings, instrument)
-    opener = Opener(settings.scenario == "opening-auction")
+    opener = Opener(calls_auction and settings.scenario == "opening-auction")
     return [opener, maker, Noise(maker, settings.rate), Momentum(maker, settings.rate)]
 
 

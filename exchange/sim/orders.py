@@ -6,7 +6,7 @@ import numpy as np
 
 from exchange.sim.trader import Market
 from exchange_protocol.codes import MAX_QUANTITY, Kind
-from exchange_protocol.records import COMMAND, codec
+from exchange_protocol.records import COMMAND, REPORT, Records, codec
 
 BUY, SELL = 0, 1
 
@@ -19,13 +19,14 @@ def command(kind: Kind, **fields: int) -> bytes:
 
 
 def new(market: Market, order_id: int, side: int, lots: int, ticks: int, **fields: int) -> bytes:
-    lot = market.instrument.lot
+    lot = market.instrument.lot_units
     quantity = min(lots, MAX_QUANTITY // lot) * lot
     return command(
         Kind.NEW, client_order_id=order_id, side=side, quantity=quantity, price=ticks, **fields
     )
 
 
-def send(market: Market, frames: Sequence[bytes]) -> None:
-    if frames:
-        market._process(np.frombuffer(bytearray().join(frames), COMMAND))
+def send(market: Market, frames: Sequence[bytes]) -> Records:
+    if not frames:
+        return np.zeros(0, REPORT)
+    return market._process(np.frombuffer(bytearray().join(frames), COMMAND))

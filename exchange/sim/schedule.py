@@ -24,7 +24,7 @@ class Schedule:
         self._listeners: dict[str, dict[str, list[tuple[Trader, Market]]]] = {}
         self._seats: Counter[str] = Counter()
 
-    def add(self, trader: Trader, market: Market) -> None:
+    def add(self, trader: Trader, market: Market, now: float = 0.0) -> None:
         symbol = market.instrument.symbol
         seat = f"{self._seed} {symbol} {market.account}"
         self._seats[seat] += 1
@@ -32,7 +32,7 @@ class Schedule:
         self._listeners.setdefault(market.account, {}).setdefault(symbol, []).append(
             (trader, market)
         )
-        heapq.heappush(self._turns, (0.0, len(self._turns), trader, market))
+        heapq.heappush(self._turns, (now, len(self._turns), trader, market))
 
     @property
     def next_turn(self) -> float:

@@ -56,7 +56,7 @@ class Market(abc.ABC):
     def cancel_all(self, side: str | Side | None = None) -> int: ...
 
     @abc.abstractmethod
-    def _process(self, commands: Records) -> None:
+    def _process(self, commands: Records) -> Records:
         """Send a batch for this instrument and account. Refusals come only as reports."""
 
     @abc.abstractmethod

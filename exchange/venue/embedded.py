@@ -18,6 +18,7 @@ from exchange.client import commands
 from exchange.client.blocking import Client
 from exchange.client.closing import Closing
 from exchange.client.connection import TradingConnection
+from exchange.client.market import Duration
 from exchange.client.results import Level
 from exchange.client.trading import TradingSession
 from exchange.files.config import load_settings
@@ -156,6 +157,16 @@ class Venue(Closing):
             cause = msgspec.json.decode(refusal)["error"]["message"]
             raise VenueUnavailable(f"the venue at {self.address} was not reset: {cause}")
 
+    def move_price(self, symbol: str, price: Price, *, gap: bool = False) -> None:
+        """Walk the market to a price with real trades, or with `gap` jump there."""
+        with self._director() as client:
+            client.move_price(symbol, price, gap=gap)
+
+    def advance(self, seconds: Duration) -> None:
+        """Move the venue's clock on, through all that is due on the way."""
+        with self._director() as client:
+            client.advance(seconds)
+
     def add_latency(self, account: str, seconds: float, jitter: float = 0.0) -> None:
         """Hold all that an account sends for `seconds`, plus up to `jitter`. Zero ends it."""
         delays = _microseconds(seconds, "latency"), _microseconds(jitter, "jitter")
@@ -211,6 +222,9 @@ class Venue(Closing):
         if self._settings.needs_tokens and not admins:
             raise ExchangeError("that needs an account with `admin = true` in the settings")
         return [*admins, "admin"][0]
+
+    def _director(self) -> Client:
+        return self.client(self._admin_name(), missed_reports=False, timeout=LONGEST_DELAY_S)
 
     def _switch(self, action: Action, account: str, value: int = 0, jitter_us: int = 0) -> None:
         check_account_name(account)

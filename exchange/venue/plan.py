@@ -9,7 +9,7 @@ from typing import NamedTuple
 import psutil
 from msgspec.structs import replace
 
-from exchange_protocol import records
+from exchange_protocol import directions, records
 from exchange_protocol.codes import MAX_SHARDS
 from exchange_protocol.errors import BadInput
 from exchange_protocol.names import join_address
@@ -135,6 +135,8 @@ def create_wiring(settings: Settings) -> Wiring:
             leads=shared_array("i8", shards, rings.commands or size),
             wants_orders=shared_array("?", 1),
             shutdown_notice=shared_array("S512", 1),
+            directions=directions.create_pair(),
+            bar_requests=shared_array("i8", 2),
             gateway_bell=gateway,
             feed_bell=feed,
             history_bell=history,

@@ -7,7 +7,6 @@ older format is migrated by the same steps, and a crash at any of them leaves on
 """
 
 import secrets
-import time
 from decimal import Decimal
 from typing import Any
 
@@ -77,7 +76,7 @@ class Recovery:
         self._orders = _gather([each.orders for each in self._shards], ORDER_ROW)
         self._holdings = _gather([each.holdings for each in self._shards], HOLDING)
         self._extras = _gather([each.extras for each in self._shards], EXTRA)
-        self.time_ns = max([time.time_ns(), *(each.time_ns for each in self._shards)])
+        self.time_ns = max((each.time_ns for each in self._shards), default=0)
         self.settings = plan.assign_shards(self._in_stored_order(settings))
         self._check_room(len(stored_names))
         if not settings.symbols:

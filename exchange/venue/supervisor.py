@@ -18,14 +18,19 @@ import msgspec
 import psutil
 from msgspec.structs import replace
 
+from exchange.history.bars import BarHistory
 from exchange.history.process import History
+from exchange.sim import mover
+from exchange.sim.market import ACCOUNTS, own_account
+from exchange.sim.process import Simulator
 from exchange.venue import archives, machine_code, plan, recovery
 from exchange.venue.children import SIGNALS, Child, Service
 from exchange.venue.data_folder import DataFolder
+from exchange.venue.timing import Timing
 from exchange.venue.watchdog import LOOK_S, Watchdog
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.frames import Lineage
-from exchange_protocol.settings import MEGABYTE, Settings, build_directory
+from exchange_protocol.settings import MEGABYTE, AccountTerms, Settings, build_directory
 from gateway.accounts import read_names
 from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
@@ -36,6 +41,7 @@ from ringbuf import code_cache
 from ringbuf.background import say
 from ringbuf.files import make_folder, replace_file
 from ringbuf.limits import explain
+from ringbuf.memory import shared_array
 
 STOP_S = 5.0  # for each stage of stopping, before SIGKILL
 
@@ -48,20 +54,20 @@ def _on_stop_signals(handle: Callable[[], object]) -> None:
 
 def _with_own_accounts(settings: Settings) -> Settings:
     """The simulated traders are ordinary accounts, which need tokens where others do."""
-    if not settings.simulate:
-        return settings
-    from exchange.sim.market import ACCOUNTS, own_account
-
+    is_limited = settings.needs_tokens or settings.account_defaults != AccountTerms()
+    names = ACCOUNTS if settings.simulate else (mover.ACCOUNT,) * is_limited
     own = [
         own_account(
             name,
             settings.account_defaults,
             secrets.token_hex(16) if settings.needs_tokens else None,
         )
-        for name in ACCOUNTS
+        for name in names
         if name not in {each.name for each in settings.accounts}
     ]
-    return replace(settings, accounts=[*settings.accounts, *own])
+    # The mover's place is not taken from the users.
+    limits = replace(settings.limits, accounts=settings.limits.accounts + (mover.ACCOUNT in names))
+    return replace(settings, accounts=[*settings.accounts, *own], limits=limits)
 
 
 class Supervisor:
@@ -119,11 +125,14 @@ class Supervisor:
         found = recovery.Recovery(self._folder, self.settings)
         self.settings = replace(found.settings, feed_port=self._ports.feed.getsockname()[1])
         self.cores = plan.assign_cores(self.settings)
-        self._wiring = plan.create_wiring(self.settings)
+        self._timing, self._is_up = Timing(self.settings), shared_array("?", 1)
+        self._wiring = plan.create_wiring(self.settings)._replace(
+            clock=self._timing.open_clock(self._folder.path, found.time_ns)
+        )
+        found.time_ns = self._timing.pace().now_ns
         self._manifest, positions = found.begin_run()
         self._archives = found.archives
         self._lineage = Lineage(self._manifest.epoch, self._manifest.run_ids)
-        self._wiring.clock["latest"] = found.time_ns
         self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
         self._wiring.stats["next_expiry_ns"] = NEVER
         self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
@@ -143,8 +152,7 @@ class Supervisor:
             for n in range(len(self.cores))
         ]
         gateway, feed = Child("gateway", self._gateway), Child("marketdata", self._market_data)
-        clients = [Child("bridges", self._bridges)]
-        clients += [Child("simulator", self._simulator)] if self.settings.simulate else []
+        clients = [Child("bridges", self._bridges), Child("simulator", self._simulator)]
         history = Child("history", self._history)
         self._children = [*matchers, gateway, feed, history, *clients]
         names = [child.name for child in self._children]
@@ -169,6 +177,7 @@ class Supervisor:
         self._listed: list[int] = []
         while not (self._stopping or self._failure):
             if on_ready and all(child.is_ready for child in self._children):
+                self._is_up[0] = True
                 self._write_ready_file(self._description())
                 with contextlib.suppress(OSError):  # no one may be reading any more
                     on_ready()
@@ -279,7 +288,13 @@ class Supervisor:
 
     def _market_data(self) -> Service:
         self._keep_off_matchers()
-        context = self.settings, self._wiring, self._archives.trades, self._lineage
+        context = (
+            self.settings,
+            self._wiring,
+            self._folder.path,
+            self._archives.trades,
+            self._lineage,
+        )
         return MarketData(
             *context,
             self._ports.feed,
@@ -290,6 +305,8 @@ class Supervisor:
     def _history(self) -> Service:
         self._keep_off_matchers()
         folder = self._folder.path
+        recordings = self._timing.recordings.items()
+        files = {symbol: (each.seconds, each.before) for symbol, each in recordings}
         return History(
             self.settings,
             self._wiring,
@@ -298,6 +315,7 @@ class Supervisor:
             self._manifest.epoch,
             functools.partial(read_names, folder),
             self._watchdog.heartbeat("history"),
+            BarHistory(self.settings, self._wiring, folder, files),
         )
 
     def _bridges(self) -> Service:
@@ -319,9 +337,13 @@ class Supervisor:
         )
 
     def _simulator(self) -> Service:
-        from exchange.sim.process import Simulator
-
         self._keep_off_matchers()
         return Simulator(
-            self.settings, self.addresses["venue"], self._watchdog.heartbeat("simulator")
+            self.settings,
+            self.addresses["venue"],
+            self._watchdog.heartbeat("simulator"),
+            self._timing.pace(),
+            self._timing.recordings,
+            self._wiring.directions[1],
+            self._is_up,
         )

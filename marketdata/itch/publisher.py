@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 import time
+from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -63,7 +64,9 @@ class ItchPublisher:
         rerequests: socket.socket | None,
         requests: Requests,
         is_restart: bool,
+        now: Callable[[], int],
     ) -> None:
+        self._now, self._latest_ns = now, now()
         stocks = np.zeros(len(directory), messages.STOCK)
         self._log = messages.Log(
             np.zeros(1, "i8"), lazy_array(messages.MESSAGE, RETAINED_MESSAGES), stocks
@@ -84,7 +87,7 @@ class ItchPublisher:
                 raise
             say(str(error))
         self._socket = self._open_socket(settings) if settings.itch.destination else None
-        messages.write_system_event(self._log, ord("O"), time.time_ns())
+        messages.write_system_event(self._log, ord("O"), self._now())
         for each in directory:
             if obstacle(each) is None:
                 name = int.from_bytes(each.symbol.ljust(8).encode())
@@ -99,7 +102,7 @@ class ItchPublisher:
                 )
                 channels = Channel.ORDERS | Channel.STATUS | Channel.TRADES
                 self._subscriptions[each.number] = channels, BookState.AWAITING, 0, 0, 0, 0
-                messages.write_directory(self._log, each.number, time.time_ns())
+                messages.write_directory(self._log, each.number, self._now())
                 requests.snapshot(each.number)
         self._system_events("SQ")
 
@@ -123,6 +126,9 @@ class ItchPublisher:
 
     def publish(self, events: Array) -> None:
         if len(events):
+            before_ns, self._latest_ns = self._latest_ns, self._now()
+            if self._latest_ns < before_ns:  # a reset has put the clock back
+                self._log.stocks["time_ns"] = 0
             count = select(events, self._subscriptions, self._selected)
             messages.write_events(self._log, self._selected[:count])
             self._flush()
@@ -151,7 +157,7 @@ class ItchPublisher:
 
     def _system_events(self, codes: str) -> None:
         for code in codes:
-            messages.write_system_event(self._log, ord(code), time.time_ns())
+            messages.write_system_event(self._log, ord(code), self._now())
         self._flush()
 
     def _packet(self, first: int, end: int) -> tuple[int, bytes]:

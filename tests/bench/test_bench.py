@@ -37,7 +37,7 @@ def test_the_published_digests_in_process_and_through_a_venue(name):
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_the_benchmarks_run_and_the_baseline_writes_the_same_reports():
-    names = "engine", "single", "venue", "latency", "ring", "memory", "scaling"
+    names = "engine", "single", "venue", "latency", "ring", "memory", "scaling", "market"
     printed = bench("bench", "--rounds", "1", "--scale", "0.002", *names)
     assert printed.count("\n### ") >= len(names)
     assert "99 of 99" in printed

@@ -31,7 +31,7 @@ def test_a_stream_cut_anywhere_gives_the_same_frames(seed):
 
 def test_the_documented_layouts_are_the_declared_ones():
     tables = re.findall(r"### (\w+)\n\n((?:\|.*\n)+)", (ROOT / "docs/protocol.md").read_text())
-    assert len(tables) == 12
+    assert len(tables) == 13
     for name, table in tables:
         documented = re.findall(r"\| (\d+) \| `(\w+)` \| ([a-z]+)(\d+) \|", table)
         declared = [

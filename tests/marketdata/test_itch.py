@@ -187,3 +187,16 @@ def test_a_matchers_restart_is_seamless_and_the_publishers_starts_a_whole_new_fi
         books, _, stats = rebuilt(tmp_path / name)
         assert (stats["missing_ref"], stats["dup_ref"]) == (0, 0)
     assert books == {1: [book.bids, book.asks]}
+
+
+@pytest.mark.slow
+def test_timestamps_go_by_the_venues_clock_through_a_reset(tmp_path):
+    options = {"start": "2024-03-04T01:00Z", "speed": 0, "itch": {"file": tmp_path / "f"}}
+    with Venue("AAPL", **options) as venue, venue.client() as client:
+        for seconds in (3600, 0):
+            venue.reset()
+            venue.advance(seconds)
+            client.submit("AAPL", "buy", 1, 10)
+            client.bars("AAPL")  # which waits for the market-data process
+    added = [each.timestamp for each in parsed(tmp_path / "f") if each.message_type == b"A"]
+    assert added == [2 * 3600 * 10**9, 3600 * 10**9]

@@ -65,6 +65,7 @@ class AccountClient:
         self.connection = AsyncConnection(session, Connector(venue, for_feed=False), TIMEOUT_S)
         self.publishing = asyncio.Lock()
         self.was_reset = False
+        self.has_real_times = True  # or else a report's time cannot be compared with a retry's age
         self._known_from_ns = known_from_ns
         self._turn = asyncio.Lock()  # keeps requests in order
         self._under_way: dict[int, asyncio.Event] = {}
@@ -131,7 +132,8 @@ class AccountClient:
     def _remembered_from_ns(self) -> int:
         if self.session.oldest == 1 or (self.was_reset and not self.session.is_full):
             return self._known_from_ns
-        return int(self._history()["time_ns"][0]) if self.session.history else time.time_ns()
+        is_known = self.session.history and self.has_real_times
+        return int(self._history()["time_ns"][0]) if is_known else time.time_ns()
 
     def _caused_by(self, tag: int) -> list[Report] | None:
         rows = np.flatnonzero(self._history()["request"] == np.uint64(tag))

@@ -206,6 +206,7 @@ class Requests:
             self._context.venue, session, unsent, self._state.stored.epoch_from_ns
         )
         client.was_reset = self._was_reset
+        client.has_real_times = self._context.settings.keeps_real_time
         await client.connection.open()
         self._clients[account] = client, asyncio.create_task(self._publish(client))
         if len(self._clients) > MOST_ACCOUNTS:

@@ -11,6 +11,7 @@ from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Re
 
 # These pass 2^53, where JavaScript would round them, so they are written as strings.
 WIDE = frozenset({"id", "client_order_id", "venue_id", "trade_id", "time_ns", "epoch", "run"})
+WIDE |= {"next_open_ns", "next_close_ns"}
 MESSAGE_CHARACTERS = 300
 
 _STATUSES = {

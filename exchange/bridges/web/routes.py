@@ -14,6 +14,7 @@ from exchange.client.relay import RelayClient
 from exchange.client.results import Depth, Order
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected, VenueUnavailable
+from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.status import VenueStatus
 
@@ -208,6 +209,31 @@ async def get_phase(request: ApiRequest) -> Status:
 async def set_phase(request: ApiRequest) -> None:
     """Set one instrument's phase. For admins."""
     await request.client.set_phase(request.symbol, request.body.phase)
+
+
+@_route("GET", "/v1/bars/{symbol}", public=True, query=schemas.BarsQuery, asks_matchers=False)
+async def list_bars(request: ApiRequest) -> schemas.Bars:
+    """The latest bars, or with `start` the first from then on."""
+    return schemas.Bars(await request.client.bars(request.symbol, **asdict(request.query)))
+
+
+@_route("GET", "/v1/clock", public=True, asks_matchers=False)
+async def get_clock(request: ApiRequest) -> Clock:
+    """The venue's time, and when it next opens and closes."""
+    return await request.client.clock()
+
+
+@_route("POST", "/v1/clock/advance", body=schemas.Advance)
+async def advance_clock(request: ApiRequest) -> Clock:
+    """Move the clock on, through all that is due on the way. For admins."""
+    await request.client.advance(request.body.seconds)
+    return await request.client.clock()
+
+
+@_route("PUT", "/v1/prices/{symbol}", body=schemas.NewPrice, status=204)
+async def move_price(request: ApiRequest) -> None:
+    """Walk the market to a price with real trades, or with `gap` jump there. For admins."""
+    await request.client.move_price(request.symbol, request.body.price, gap=request.body.gap)
 
 
 @_route("DELETE", "/v1/state", status=204, lingers=False)

@@ -6,7 +6,7 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from exchange.client.events import Status, Trade
+from exchange.client.events import Bar, Status, Trade
 from exchange.client.results import Order, PhaseName, Position, SideName, TifName
 from exchange_protocol.settings import Stp
 
@@ -59,6 +59,22 @@ class OrderChanges(Strict):
     stop_price: Decimal | float | None = None
 
 
+class BarsQuery(Strict):
+    interval: str = "1m"
+    limit: Annotated[int, Meta(ge=1, le=10_000)] = 100
+    start: str | None = None
+    end: str | None = None
+
+
+class NewPrice(Strict):
+    price: Decimal | float
+    gap: bool = False
+
+
+class Advance(Strict):
+    seconds: float
+
+
 class NewPhase(Strict):
     phase: PhaseName
 
@@ -86,6 +102,12 @@ class Orders(msgspec.Struct):
 
     orders: list[Order]
     total: int
+
+
+class Bars(msgspec.Struct):
+    """Oldest first."""
+
+    bars: list[Bar]
 
 
 class Canceled(msgspec.Struct):

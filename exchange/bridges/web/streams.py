@@ -36,6 +36,7 @@ class Subscribe(Strict, tag_field="op", tag="subscribe"):
     history: Annotated[int, Meta(ge=0, le=100_000)] = 0
     interval_ms: Annotated[int, Meta(ge=20, le=60_000)] | None = None
     resets: bool = False
+    interval: str = "1m"  # of bars
 
 
 class Throttle:
@@ -64,6 +65,7 @@ def _in_parts(snapshot: Snapshot) -> Iterator[dict[str, Any]]:
 async def _every_event(venue: str, wanted: Subscribe) -> AsyncGenerator[Any, None]:
     """It reads only as fast as it is read. The venue then conflates depth and announces gaps."""
     options: dict[str, Any] = {"levels": wanted.levels, "history": wanted.history}
+    options["interval"] = wanted.interval
     async with AsyncFeed(venue, wanted.symbols, wanted.channels, **options) as feed:
         yield None
         while event := await feed.poll(None):
@@ -95,6 +97,8 @@ def market_data(venue: str, wanted: Subscribe) -> AsyncGenerator[Any, None]:
         return _every_event(venue, wanted)
     if channel_bits(wanted.channels) & Channel.ORDERS:
         raise BadInput("the orders channel cannot be sampled: leave out `interval_ms`")
+    if channel_bits(wanted.channels) & Channel.BARS:
+        raise BadInput("the bars channel cannot be sampled: leave out `interval_ms`")
     return _samples(venue, wanted, wanted.interval_ms / 1000)
 
 

@@ -12,12 +12,13 @@ from exchange.client.nats.order_upstream import OrderUpstream, editable, refusal
 from exchange.client.nats.router import Router
 from exchange_protocol.codes import ALL_SYMBOLS, Action, Kind, NoticeKind, Reason
 from exchange_protocol.frames import Login, Notice, read_login
-from exchange_protocol.records import FRAME, Records
+from exchange_protocol.records import CONTROL, FRAME, Records
 from exchange_protocol.status import VenueStatus
 
 KEPT_BYTES = 2**22  # of reports, for a client that reconnects without having read them all
 _BARRIER = commands.general(Kind.SYNC, None)
 _RESET_POSITIONS, _CONTROL = int(Kind.RESET_POSITIONS), int(Kind.CONTROL)
+_FOR_ONE = Action.CLOCK, Action.MOVE_PRICE
 
 
 class OrderRouter(Router[OrderUpstream]):
@@ -88,7 +89,7 @@ class OrderRouter(Router[OrderUpstream]):
             action, parts = self._controls[answer.request]
             parts[upstream] = answer.payload
             if not answer.reason:
-                if len(parts) < len(self.upstreams):
+                if len(parts) < len(self.upstreams) and action not in _FOR_ONE:
                     return
                 answer = answer._replace(payload=self._combine(action, parts), shard=0)
             del self._controls[answer.request]
@@ -96,6 +97,8 @@ class OrderRouter(Router[OrderUpstream]):
             self.outgoing += answer.encode()
 
     def _combine(self, action: int, parts: dict[OrderUpstream, bytes]) -> bytes:
+        if action >= Action.CLOCK:
+            return parts.popitem()[1]
         if action != Action.STATUS:
             numbers = {upstream: int(part) for upstream, part in parts.items()}
             if numbers not in self._accounts:
@@ -123,6 +126,14 @@ class OrderRouter(Router[OrderUpstream]):
         if start < len(frames):
             self._deal(editable(frames[start:]))
 
+    def _concerned(self, control: bytes) -> list[OrderUpstream]:
+        """A price is moved where its symbol is, and the clock is the first venue's."""
+        if control[1] not in _FOR_ONE:
+            return self.upstreams
+        symbol = editable(control, CONTROL)["account"][0].decode(errors="replace")
+        owners = [each for each in self.upstreams if symbol in each.listing.symbols]
+        return (owners or self.upstreams)[:1]
+
     def _route_one(self, frame: bytes) -> None:
         one = editable(frame)
         if frame == _BARRIER:
@@ -130,7 +141,7 @@ class OrderRouter(Router[OrderUpstream]):
                 self.outgoing += Notice(NoticeKind.ANSWER, shard=shard).encode()
         elif frame[0] == _CONTROL:
             self._controls[tag_of(frame)] = frame[1], {}
-            for upstream in self.upstreams:
+            for upstream in self._concerned(frame):
                 upstream.send(editable(frame))
         elif one["quantity"][0] > len(self._accounts):
             parts = self.welcome.shards if one["symbol"][0] == ALL_SYMBOLS else 1

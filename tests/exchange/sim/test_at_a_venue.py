@@ -178,10 +178,10 @@ def test_the_code_in_the_manual_runs(capsys):
 
 
 def test_the_tutorial_runs_as_written(market, tmp_path):
-    names = ["first_trade.py", "bot.py", "test_bot.py"]
+    names = ["first_trade.py", "bot.py", "test_bot.py", "test_fall.py"]
     assert code_blocks("tutorial.md") == [(TUTORIAL / name).read_text() for name in names]
     for name in names:
         shutil.copy(TUTORIAL / name, tmp_path)
     assert "position 100" in python("first_trade.py", venue=market, cwd=tmp_path)
     assert "holding" in python("bot.py", "0.5", venue=market, cwd=tmp_path)
-    assert "5 passed" in python("-m", "pytest", cwd=tmp_path)
+    assert "7 passed" in python("-m", "pytest", cwd=tmp_path)

@@ -7,15 +7,15 @@ import { colours, label, plot, roundStep, rule } from "./plot.js";
 const TIME_AXIS = 22;
 const VOLUME_PART = 0.15;
 const TIME_LABEL_PX = 110;
+const DAY = 86400;
 
 export function createChart(view) {
   const canvas = $("#chart canvas");
-  let period = 1;
   let pitch = 8;
   let pointer = null;
 
   const repaint = plot(canvas, (pen, width, height) => {
-    const all = view.candles.of(period);
+    const all = view.candles.all;
     if (!all.length) {
       summarise([], null, view);
       return label(pen, "No trades yet", width / 2, height / 2, "center");
@@ -23,6 +23,7 @@ export function createChart(view) {
     const right = width - pen.measureText(all.at(-1).close.toFixed(view.places)).width - 22;
     const candles = all.slice(-Math.max(1, Math.floor(right / pitch) - 1));
     const frame = { pen, width, right, pitch, bottom: height - TIME_AXIS, places: view.places };
+    frame.when = (time) => when(time, view.candles.period);
     frame.x = (at) => Math.round(right - (candles.length - at) * pitch);
     Object.assign(frame, scale(candles, Number(view.instrument.tick), frame.bottom));
     drawAxes(frame, candles);
@@ -51,12 +52,19 @@ export function createChart(view) {
   };
   for (const button of $("#periods").children) {
     button.onclick = () => {
-      period = Number(button.value);
+      view.candles.show(view.instrument.symbol, Number(button.value));
       for (const each of $("#periods").children) each.setAttribute("aria-pressed", each === button);
       repaint();
     };
   }
   return repaint;
+}
+
+// A day is named from its middle, which is the same date in nearly every zone.
+function when(second, period) {
+  if (period < 3600) return clock(second);
+  const moment = new Date((second + (period < DAY ? 0 : DAY / 2)) * 1000);
+  return period < DAY ? moment.toLocaleString("sv").slice(5, 16) : moment.toISOString().slice(0, 10);
 }
 
 function extremes(candles) {
@@ -77,7 +85,7 @@ function scale(candles, tick, bottom) {
   };
 }
 
-function drawAxes({ pen, right, bottom, pitch, places, low, high, step, x, y }, candles) {
+function drawAxes({ pen, right, bottom, pitch, places, low, high, step, x, y, when }, candles) {
   for (let line = Math.max(0, Math.ceil(low / step)); line * step < high; line++) {
     const at = y(line * step);
     rule(pen, [0, at, right, at], colours.grid);
@@ -87,7 +95,7 @@ function drawAxes({ pen, right, bottom, pitch, places, low, high, step, x, y }, 
   const every = Math.ceil(TIME_LABEL_PX / pitch);
   for (let at = candles.length - 4; at >= 0 && x(at) > 30; at -= every) {
     rule(pen, [x(at), 0, x(at), bottom], colours.grid);
-    label(pen, clock(candles[at].time), x(at), bottom + TIME_AXIS / 2, "center");
+    label(pen, when(candles[at].time), x(at), bottom + TIME_AXIS / 2, "center");
   }
   rule(pen, [right, 0, right, bottom], colours.line);
   rule(pen, [0, bottom, right, bottom], colours.line);
@@ -125,7 +133,7 @@ function drawOrder(frame, order) {
   label(pen, text, 12, y(price) + 1, "left", colours.accent);
 }
 
-function summarise(candles, chosen, { places }) {
+function summarise(candles, chosen, { places, candles: { period } }) {
   if (!chosen) {
     for (const id of ["#change", "#high", "#low", "#volume"]) show($(id), "–", "");
     return show($("#candle"), "");
@@ -141,5 +149,5 @@ function summarise(candles, chosen, { places }) {
   const parts = ["open", "high", "low", "close"].map(
     (name) => `${name[0].toUpperCase()} ${price(chosen[name])}`,
   );
-  show($("#candle"), [clock(chosen.time), ...parts, `V ${brief(chosen.volume)}`].join("\u2003"));
+  show($("#candle"), [when(chosen.time, period), ...parts, `V ${brief(chosen.volume)}`].join("\u2003"));
 }

@@ -14,13 +14,14 @@ import { createTape, TAPE_ROWS } from "./tape.js";
 import { createTicket } from "./ticket.js";
 
 const POLL_MS = 1000;
-const FEED = { op: "subscribe", channels: ["trades", "depth", "status"], history: 20000, interval_ms: 100, resets: true };
+const FEED = { op: "subscribe", channels: ["trades", "depth", "status"], history: TAPE_ROWS, interval_ms: 100, resets: true };
 
-const blank = () => ({ candles: new Candles(), tape: [], bids: [], asks: [], status: null });
+const blank = () => ({ tape: [], bids: [], asks: [], status: null });
 const view = {
   instruments: new Map(),
   instrument: null,
   places: 2,
+  candles: new Candles(() => chart()),
   ...blank(),
   ownOrders: () =>
     account.orders.filter((each) => each.symbol === view.instrument?.symbol && each.status !== "untriggered"),
@@ -47,8 +48,7 @@ function onEvent(event) {
     account.revalue();
     follow();
   } else if (event.type === "bar") {
-    view.candles.add(event);
-    chart();
+    view.candles.refresh();
   } else if (event.type === "trade" || event.type === "gap") {
     if (view.tape.unshift(event) > TAPE_ROWS) view.tape.pop();
     tape();
@@ -64,7 +64,8 @@ function onEvent(event) {
 
 function clear() {
   Object.assign(view, blank());
-  for (const draw of [book, chart, tape, header]) draw();
+  view.candles.show(view.instrument.symbol);
+  for (const draw of [book, tape, header]) draw();
 }
 
 function drawHeader() {
