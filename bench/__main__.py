@@ -18,6 +18,7 @@ NAMES = (
     "stalls",
     "scaling",
     "nats",
+    "market",
 )
 
 parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
