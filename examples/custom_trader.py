@@ -33,7 +33,7 @@ class Contrarian(Trader):
         is_cheap = middle * len(self.prices) < sum(self.prices)
         change = (100 if is_cheap else -100) * market.instrument.lot - position.quantity
         if change:
-            market.submit("buy" if change > 0 else "sell", abs(change))
+            market.submit("buy" if change > 0 else "sell", max(change, -change))
 
     def on_report(self, market: Market, report: Report) -> None:
         self.fills += report.type == "fill"

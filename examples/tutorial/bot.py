@@ -23,7 +23,7 @@ class MarketMaker:
         # Ask the venue each time: after a fault, what we remember may be wrong.
         try:
             own = {order.side: order for order in self.client.open_orders(self.symbol)}
-            held = self.client.positions()[self.symbol].quantity
+            held = int(self.client.positions()[self.symbol].quantity)  # whole shares
             depth = self.client.depth(self.symbol, levels=2)
             self.quote("buy", own.get("buy"), depth.bids, room=self.limit - held)
             self.quote("sell", own.get("sell"), depth.asks, room=self.limit + held)

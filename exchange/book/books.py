@@ -9,7 +9,7 @@ from exchange_protocol.codes import ID_BITS, MAX_QUANTITY, MAX_SYMBOLS
 from exchange_protocol.records import REPORT, Records
 from exchange_protocol.settings import build_directory
 from matcher import engine, queries
-from matcher.book import create_book
+from matcher.pools import create_book
 from matcher.tables import account_tables, instrument_table
 from ringbuf import jit
 

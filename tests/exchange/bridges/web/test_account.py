@@ -26,7 +26,7 @@ def test_a_finished_order_is_in_the_history_and_its_404_says_so(venue):
         gone = request(venue, method, path)
         assert gone.status == 404 and "/v1/history/orders" in gone.body["error"]["message"]
     found = get(venue, f"history/orders/{2**64 - 1}?symbol=aapl")
-    assert (found["status"], found["average_price"]) == ("filled", "20.600")
+    assert (found["status"], found["average_price"]) == ("filled", "20.60")
     last, _ = get(venue, "history/fills")["fills"]
     assert (last["order_id"], last["time_ns"]) == (str(2**64 - 1), found["updated_ns"])
     assert request(venue, "GET", "/v1/history/orders/8").refusal == (404, "unknown_order")
