@@ -209,6 +209,7 @@ def test_every_route_answers_as_the_openapi_document_says(venue):
 
     bodies = {"POST": order(), "PATCH": {"price": "101"}, "PUT": {"phase": "open"}}
     bodies |= {"/v1/switches": {"account": "a", "skip": 1}, "/v1/disconnect": {"account": "a"}}
+    bodies |= {"/v1/clock/advance": {"seconds": 0.001}, "/v1/prices/{symbol}": {"price": "101"}}
     for template, methods in document["paths"].items():
         for method, operation in methods.items():
             venue.reset()
