@@ -38,7 +38,7 @@ class RingRate:
             while count > 0:
                 count -= (taken := ring.read(rings, 0, batch))
                 if not taken and not idle.spin(controls, controls[:0], idle.NOTHING, pace):
-                    idle.sleep(controls, controls[:0], bell, bell, 100, idle.SCRATCH)
+                    idle.sleep(controls, controls[:0], bell, bell, 100, idle.SCRATCH, 1)
 
         with elsewhere(produce), pinned(1):
             consume(1)

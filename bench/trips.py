@@ -49,7 +49,8 @@ def raw_trips(venue: Venue, count: int, pause_s: float = 0) -> list[float]:
     with connect((host, int(port))) as connection:
         login = Login(LoginFlag.NEW_REPORTS_ONLY, account=b"raw")
         connection.sendall(login.encode() + bytes(FRAME))
-        connection.recv(FRAME * (1 + len(venue.symbols)), socket.MSG_WAITALL)
+        length = int.from_bytes(connection.recv(FRAME, socket.MSG_WAITALL)[4:8], "little")
+        connection.recv(length + -length % FRAME, socket.MSG_WAITALL)
         return frame_trips(connection, count, pause_s)
 
 

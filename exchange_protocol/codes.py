@@ -10,6 +10,7 @@ MAX_ORDER_ID = 2**64 - 1
 MAX_SLICES = 2**20  # of one iceberg
 MAX_REFILLS = 2**22  # in one command, after which icebergs trade whole
 MAX_REFERENCE_BYTES = 128
+MOST_POWER = 2**112  # where a holding's part in buying power stays, so that all fit in 128 bits
 MAX_SYMBOLS = 10_000
 MAX_SHARDS = 256
 NO_ACCOUNT = 0xFFFF

@@ -6,12 +6,11 @@ It is the finest digit of any tick times its unit, over a million for fees and a
 from decimal import Decimal
 from typing import NamedTuple
 
-from exchange_protocol.codes import PARTS
+from exchange_protocol.codes import MOST_POWER, PARTS
 from exchange_protocol.errors import BadInput
 from exchange_protocol.prices import EXACT, Directory
 from exchange_protocol.settings import GRANT, AccountTerms
 
-MOST_POWER = 2**112  # where one holding's part saturates, so that all of them fit in 128 bits
 NO_CASH = -1
 
 

@@ -44,6 +44,7 @@ class Connection(Peer):
         self.session = self.version = 0
         self.cancels_on_disconnect = False
         self.is_passing = False  # so news for the account stays owed to its next connection
+        self.is_alone = False  # among the account's connections
         self.partial = b""  # the start of a frame
         self.held: deque[tuple[float, bytes]] = deque()  # whole frames, and when they may go
         self.answers: dict[int, list[bytes]] = {}  # by shard
@@ -69,7 +70,7 @@ class Ingress:
         cursors = np.zeros(len(wiring.stats), CURSOR)
         cursors["head"] = cursors["end"] = wiring.commands.controls["head"]
         shard_of = np.array([each.shard for each in directory], np.uint8)
-        self._routes = Routes(
+        self.routes = Routes(
             **wiring.commands._asdict(),
             cursors=cursors,
             shard_of=shard_of,
@@ -81,8 +82,8 @@ class Ingress:
             shares=wiring.shares,
             sent_until=np.tile(cursors["head"], (len(permits), 1)),  # for all that a gateway knows
         )
-        self._frames = lazy_array(COMMAND, READ_BYTES // FRAME)
-        self._bytes = self._frames.view(np.uint8).data
+        self.frames = lazy_array(COMMAND, READ_BYTES // FRAME)
+        self._bytes = self.frames.view(np.uint8).data
         self._route = machine_code(route)
         self._send_own = machine_code(send_own)
         self._on_text = on_text
@@ -108,6 +109,16 @@ class Ingress:
         else:
             self._on_end(peer)
 
+    def take_rest(self, peer: Connection, start: int, end: int) -> None:
+        """Of what the compiled loop has read into `frames`."""
+        self._bytes[: end - start] = self._bytes[start:end]
+        self._take(peer, end - start)
+
+    def is_clear(self, peer: Connection) -> bool:
+        """Whether its next frames could go straight on."""
+        is_held_up = peer.account in self.delays or peer.account in self.to_cancel
+        return not (peer.account is None or peer.partial or peer.held or is_held_up)
+
     def may_read(self, peer: Connection) -> bool:
         """Not while a ring is full for it: that is what pushes back on the client."""
         if not peer.held:
@@ -120,7 +131,7 @@ class Ingress:
 
         Each shard is told apart, so that one whose ring is full does not keep the others' orders.
         """
-        self.to_cancel[account] = set(range(len(self._routes.cursors)))
+        self.to_cancel[account] = set(range(len(self.routes.cursors)))
 
     def end_delays(self) -> None:
         """What was delayed goes at the next turn, and so ahead of anything that is sent later."""
@@ -141,7 +152,7 @@ class Ingress:
             shards -= {
                 shard
                 for shard in shards
-                if self._send_own(self._routes, shard, Kind.MASS_CANCEL, account or 0)
+                if self._send_own(self.routes, shard, Kind.MASS_CANCEL, account or 0)
             }
             if not shards:
                 del self.to_cancel[account]
@@ -156,12 +167,12 @@ class Ingress:
     def tick(self, within_ns: int) -> bool:
         """Tell the time to each shard where an order is due to expire. True if one soon will be."""
         expiries, now_ns = (
-            self._routes.stats["next_expiry_ns"],
-            machine_code(venue_time)(self._routes.clock),
+            self.routes.stats["next_expiry_ns"],
+            machine_code(venue_time)(self.routes.clock),
         )
         for shard in np.flatnonzero(expiries <= now_ns).tolist():
-            if self._routes.controls["tail"][shard] == self._routes.cursors["head"][shard]:
-                self._send_own(self._routes, shard, Kind.TICK, NO_ACCOUNT)
+            if self.routes.controls["tail"][shard] == self.routes.cursors["head"][shard]:
+                self._send_own(self.routes, shard, Kind.TICK, NO_ACCOUNT)
         return bool(now_ns < expiries.min() < now_ns + within_ns)
 
     def _release(self, peer: Connection) -> None:
@@ -200,7 +211,7 @@ class Ingress:
         index = 0
         while True:
             index, stop, peer.may_ask = self._route(
-                self._routes, self._frames, index, count, account, peer.number, peer.may_ask
+                self.routes, self.frames, index, count, account, peer.number, peer.may_ask
             )
             if not stop:
                 return b""

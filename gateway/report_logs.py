@@ -140,8 +140,8 @@ class ReportLogs:
         self._rings = reports, answers
         file.map()
         self._take_mapping()
-        self._touched = np.zeros((len(self.archive.logs), 3), np.int64)
-        self._touched_words = self._touched.reshape(-1).data
+        self.touched = np.zeros((len(self.archive.logs), 3), np.int64)
+        self._touched_words = self.touched.reshape(-1).data
         self._collect = machine_code(collect)
 
     def _take_mapping(self) -> None:
@@ -159,7 +159,7 @@ class ReportLogs:
 
     def collect(self) -> tuple[list[int], bool]:
         """Accounts with new reports, each followed by the position of the first and a spare."""
-        count, answer_due, full = self._collect(*self._rings, self.archive, self._touched)
+        count, answer_due, full = self._collect(*self._rings, self.archive, self.touched)
         if full != NONE_FULL:
             try:
                 self._make_room(full, 1)

@@ -27,15 +27,19 @@ from exchange_protocol.hours import Clock
 from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from exchange_protocol.status import VenueStatus
+from gateway import express
 from gateway.accounts import Accounts
 from gateway.directing import DIRECTIONS, Directing
 from gateway.disconnects import PROBE, Disconnects, has_closed
+from gateway.express import FIRST_LANE, Left, create_lanes
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
+from gateway.lanes import LaneKeeper
 from gateway.questions import Questions
 from gateway.report_logs import ReportLogs, take_piece
 from gateway.status import StatusBoard
 from ringbuf.archive import ArchiveFile
-from ringbuf.jit import Array
+from ringbuf.idle import create_pace
+from ringbuf.jit import Array, machine_code
 from ringbuf.limits import explain
 from ringbuf.server import PERIOD_S, Server
 from ringbuf.wiring import Wiring
@@ -101,10 +105,18 @@ class Gateway(Server[Connection]):
         self._reports = ReportLogs(archive, wiring.reports, wiring.answers)
         self._accounts = Accounts(settings, folder, wiring.capital, self._reports.add_account)
         self._questions = Questions(wiring, self.pace, self._answer)
-        self._expires_soon = False
+        self._expires_soon = self._is_waiting = False
         self._ingress = Ingress(
             wiring, directory, self._accounts.permits, self._take_text, self._control, self.drop
         )
+        table = create_lanes(
+            self.descriptor,
+            wiring.gateway_bell.listen,
+            self._ingress.frames,
+            self._reports.touched,
+            create_pace(settings.spin_ns),
+        )
+        self._lanes, self._serve_lanes = LaneKeeper(table, self.lend), machine_code(express.serve)
         self._status = StatusBoard(wiring, directory)
         self._directing = Directing(settings, wiring, directory)
         self.watch(self._directing.socket.fileno(), self._forward_outcome)
@@ -163,6 +175,40 @@ class Gateway(Server[Connection]):
             self._ingress.read(peer)
         if peer.held or peer.backlog:
             self._throttle(peer)
+        elif self._may_have_lane(peer) and not self._is_waiting:
+            self._lanes.offer(peer)
+
+    def _may_have_lane(self, peer: Connection) -> bool:
+        return self._ingress.is_clear(peer) and peer.reading and not (peer.backlog or peer.closing)
+
+    def wait(self, timeout_ms: int) -> bool:
+        """With work that waits for time to pass, every turn is Python's."""
+        lanes, self._is_waiting = self._lanes, timeout_ms <= 1
+        for peer in [
+            each for each in lanes.peers if self._is_waiting or not self._may_have_lane(each)
+        ]:
+            lanes.release(peer)
+        if not lanes.peers:
+            return super().wait(timeout_ms)
+        rings = (
+            self._ingress.routes,
+            self._wiring.reports,
+            self._wiring.answers,
+            self._reports.archive,
+        )
+        left, entry, start, end, logs = self._serve_lanes(
+            lanes.table, FIRST_LANE + len(lanes.peers), *rings, int(self.timers_due * 1e9)
+        )
+        peer = lanes.peers[entry - FIRST_LANE if left else 0]
+        for log, position, _ in self._reports.touched[:logs].tolist():
+            self._deliver(log, position, self._by_account.get(log, []), start)
+            start = 0
+        if left == Left.INPUT:
+            self._ingress.take_rest(peer, start, end)
+            self._throttle(peer)
+        elif left == Left.END:
+            lanes.release(peer)
+        return True
 
     def _throttle(self, peer: Connection) -> None:
         """A client that does not read its reports is not read from either."""
@@ -210,7 +256,13 @@ class Gateway(Server[Connection]):
         del self.deadlines[peer]
         peer.account, peer.session = account, login.session
         self._by_account.setdefault(account, []).append(peer)
+        self._note_company(account)
         self._resume(peer, account, login, welcome)
+
+    def _note_company(self, account: int) -> None:
+        peers = self._by_account[account]
+        for peer in peers[:2]:
+            self._lanes.note_company(peer, len(peers) == 1)
 
     def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
         head, sent = self._reports.head(account), self._reports.sent(account)
@@ -224,10 +276,10 @@ class Gateway(Server[Connection]):
         self.send(peer, welcome._replace(next_report=start + 1, missed=missed).encode())
         self._deliver(account, start, [peer])
 
-    def _deliver(self, account: int, position: int, peers: list[Connection]) -> None:
+    def _deliver(self, account: int, position: int, peers: list[Connection], sent: int = 0) -> None:
         reports = self._reports.since(account, position)
         for peer in peers[:]:
-            self.send(peer, reports if peer.version > 1 else _for_version_1(reports))
+            self.send(peer, reports if peer.version > 1 else _for_version_1(reports), sent)
             if not peer.is_passing or (
                 self._reports.sent(account) == position and _all_own(reports)
             ):
@@ -297,6 +349,8 @@ class Gateway(Server[Connection]):
             return
         others = self._by_account[peer.account]
         others.remove(peer)
+        self._lanes.release(peer)
+        self._note_company(peer.account)
         if not (peer.is_passing or others):
             unsent = sum(-(-len(each) // FRAME) for each in peer.backlog if _are_reports(each))
             self._reports.mark_sent(peer.account, max(0, self._reports.sent(peer.account) - unsent))
@@ -306,6 +360,7 @@ class Gateway(Server[Connection]):
 
     def run_periodic_tasks(self) -> None:
         self._status.age()
+        self._lanes.release_the_idle()
         self._expires_soon = self._ingress.tick(PERIOD_NS)
         self._accounts.mend()
         self._disconnects.mend()

@@ -8,7 +8,6 @@ and once it has read its queue it rejoins as if it had reconnected.
 
 import functools
 import socket
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -36,7 +35,6 @@ from ringbuf.server import Peer, Server
 from ringbuf.wiring import Wiring
 
 SOCKET_BUFFER = 2**18  # small, so that little stale depth can wait where it cannot be conflated
-NAP_S = 0.001
 
 _unpack_subscribes = codec(SUBSCRIBE).iter_unpack
 
@@ -120,6 +118,7 @@ class MarketData(Server[Subscriber]):
 
     def greet(self, connection: socket.socket) -> Subscriber:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SOCKET_BUFFER)
+        self.wake_at = 1
         return Subscriber(connection, len(self._tape.symbols))
 
     def admit(self, peer: Subscriber) -> None:
@@ -145,6 +144,8 @@ class MarketData(Server[Subscriber]):
         self._wiring.wants_orders[0] = self._keep_orders
         spin_ns = self._settings.spin_ns if self.peers or self._itch else 0
         self.pace, self.slices = in_slices(spin_ns)
+        # While no one is waiting, spare the matchers from waking this process for each event.
+        self.wake_at = 1 if self.peers or self._itch else self._wiring.events.slots.shape[1] // 4
 
     def read(self, peer: Subscriber) -> None:
         data = peer.partial + self.receive(peer, 65536)
@@ -173,7 +174,7 @@ class MarketData(Server[Subscriber]):
         self._joining.add(peer)
 
     def pump(self) -> bool:
-        taken, count, is_full = self._absorb(self._wiring.events, self._tape, self._keep_orders)
+        _, count, is_full = self._absorb(self._wiring.events, self._tape, self._keep_orders)
         if is_full:
             self._grow_archive()
         events, version = self._tape.batch[:count], self._version[0]
@@ -189,9 +190,6 @@ class MarketData(Server[Subscriber]):
             if not peer.backlog and (self._tape.tickets[shards] >= ticket).all():
                 self._subscribe(peer)
         awaits_trades = self._bars.tend()
-        if 0 < taken < BATCH // 16 and not (self.peers or self._itch):
-            time.sleep(NAP_S)  # no one is waiting, so spare the matchers from waking this process
-            return True
         return self._requests.send() or awaits_trades
 
     def _grow_archive(self) -> None:

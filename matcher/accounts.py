@@ -41,7 +41,7 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
         account.is_checked = True
 
 
-@inline
+@outlined
 def _has_cash_for(
     book: Book, command: Record, slot: int, side: int, price: int, quantity: int
 ) -> bool:
@@ -63,7 +63,7 @@ def _has_cash_for(
     return bool(needed[1] < 0 or needed == (0, 0) or can_afford(book, command, needed))
 
 
-@outlined
+@inline
 def check_limits(
     book: Book, command: Record, slot: int, side: int, price: int, quantity: int, reduces: bool
 ) -> Reason:

@@ -48,9 +48,14 @@ class Engine:
         """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""
         count = self._run_growing(commands) if self._grows else self._process(self.book, commands)
         if self._failure is not None:
-            failure, self._failure = self._failure, None
-            raise failure
+            self.raise_failure()
         return count
+
+    def raise_failure(self) -> None:
+        """What `overflow` raised while compiled code was running, if anything."""
+        failure, self._failure = self._failure, None
+        if failure:
+            raise failure
 
     def _run_growing(self, commands: Array) -> int:
         for start in range(0, len(commands) or 1, STEP):

@@ -19,7 +19,6 @@ from matcher.checks import (
     new_value,
 )
 from matcher.extras import add_extra, extra_of, is_trailing, partner_of, schedule_expiry
-from matcher.funds import watch_funds
 from matcher.index import find_bucket
 from matcher.links import cancel_queued, filled_so_far, share_quantity
 from matcher.matching import anchor_price, execute
@@ -118,8 +117,6 @@ def accept(book: Book, command: Record, bucket: int) -> None:
         extra, given = extra_of(book, slot), instructions_of(book, command)
         extra.flags, extra.trail, extra.trail_ppm = given.flags, given.trail, given.trail_ppm
         extra.mark = anchor_price(book.instruments[command.symbol])
-    if unlikely(book.accounts[command.account].has_cash):
-        watch_funds(book, command.symbol)
     start_counting(book, slot)
     report_terms(book, command, slot, ReportKind.ACCEPTED)
     for role in (TAKE_PROFIT, STOP_LOSS):

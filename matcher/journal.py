@@ -5,9 +5,11 @@ appended to it, so only its last batch can ever be torn.
 """
 
 import contextlib
+import ctypes
 import mmap
 import os
 import struct
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -19,8 +21,9 @@ from exchange_protocol.errors import StorageError
 from exchange_protocol.records import COMMAND, FRAME
 from matcher.snapshot_file import JOURNAL_MAGIC, VERSION, damage, head_size_1, read_version
 from ringbuf.files import replace_file
-from ringbuf.jit import Array
+from ringbuf.jit import Array, inline
 from ringbuf.limits import explain
+from ringbuf.native import call_hash, libc_writev
 
 BATCH_MAGIC = b"XBAT"
 
@@ -31,6 +34,53 @@ _BATCH, _SEAL = struct.Struct("<4sIqQ"), struct.Struct("<Q")
 _BATCH_BYTES = _BATCH.size + _SEAL.size
 
 _sync_data = getattr(os, "fdatasync", os.fsync)
+
+
+# Where a segment is being written, with room for a batch's head and what `writev` takes.
+TIP = np.dtype(
+    [
+        ("magic", "<u4"),
+        ("count", "<u4"),
+        ("position", "<i8"),
+        ("checksum", "<u8"),
+        ("seal", "<u8"),
+        ("pieces", "i8", 4),
+        ("size", "i8"),
+        ("descriptor", "i8"),
+        ("checksum_at", "i8"),  # the address of XXH3, or 0 if only Python may append
+        ("is_torn", "?"),
+    ],
+    align=True,
+)
+_MAGIC_WORD, _HEAD_BYTES = int.from_bytes(BATCH_MAGIC, "little"), _BATCH.size
+
+
+def _find_xxh3() -> int:
+    """Not every build of the library exports it."""
+    for name in ("XXH3_64bits_withSeed_dispatch", "XXH3_64bits_withSeed"):
+        with contextlib.suppress(AttributeError, OSError, KeyError):
+            library = ctypes.CDLL(sys.modules["xxhash._xxhash"].__file__)
+            return ctypes.cast(library[name], ctypes.c_void_p).value or 0
+    return 0
+
+
+_XXH3 = _find_xxh3()
+
+
+@inline
+def try_append(tips: Array, commands: Array, position: int) -> bool:
+    """What `Appender.append` does, for compiled code. If this fails, that must be called."""
+    tip, size = tips[0], len(commands) * FRAME
+    if not tip.checksum_at:
+        return False
+    tip.magic, tip.count, tip.position = _MAGIC_WORD, len(commands), position
+    tip.checksum = call_hash(tip.checksum_at, commands.ctypes.data, size, 0)
+    tip.seal = call_hash(tip.checksum_at, tips.ctypes.data, _HEAD_BYTES, tip.size)
+    tip.pieces[0], tip.pieces[1] = tips.ctypes.data, _BATCH_BYTES
+    tip.pieces[2], tip.pieces[3] = commands.ctypes.data, size
+    tip.is_torn = libc_writev(tip.descriptor, tip.pieces.ctypes, 2) != _BATCH_BYTES + size
+    tip.size += 0 if tip.is_torn else _BATCH_BYTES + size
+    return not tip.is_torn
 
 
 class SegmentName(NamedTuple):
@@ -100,7 +150,7 @@ class Appender:
     """Appends batches to a segment, from `size` on. Anything after that is a torn tail, and cut."""
 
     def __init__(self, path: Path, size: int, sync: bool) -> None:
-        self.size = size
+        self.tip = np.zeros(1, TIP)
         self._path = path
         self._sync = sync
         with writing(path):
@@ -108,11 +158,18 @@ class Appender:
             os.ftruncate(self._file, size)
             if sync:  # what a dead matcher wrote may be in memory only, and is about to be reported
                 _sync_data(self._file)
+        self.tip[["size", "descriptor", "checksum_at"]] = size, self._file, 0 if sync else _XXH3
+
+    @property
+    def size(self) -> int:
+        return int(self.tip["size"][0])
 
     def append(self, commands: memoryview | bytes, position: int) -> None:
         head = _batch_head(commands, position, self.size)
         total = _BATCH_BYTES + len(commands)
         try:
+            if self.tip["is_torn"][0]:
+                os.ftruncate(self._file, self.size)
             written = os.writev(self._file, (head, commands))
             while written < total:
                 written += os.write(self._file, (head + commands)[written:])
@@ -120,7 +177,7 @@ class Appender:
                 _sync_data(self._file)
         except OSError as error:
             raise _cannot_write(self._path, error) from None
-        self.size += total
+        self.tip[["size", "is_torn"]] = self.size + total, False
 
     def is_deleted(self) -> bool:
         return not self._path.exists()

@@ -13,7 +13,7 @@ from ringbuf.native import call_back, clear_record, recast, unlikely
 
 
 @inline
-def _spill(state: Record) -> None:
+def spill(state: Record) -> None:
     call_back(state.spill)
     state.reports = 0
     state.events = 0
@@ -23,7 +23,7 @@ def _spill(state: Record) -> None:
 def _next_report(book: Book) -> Record:
     state = book.state[0]
     if unlikely(state.reports == len(book.reports)):
-        _spill(state)
+        spill(state)
     state.reports += 1
     return book.reports[u64(state.reports - 1)]
 
@@ -125,7 +125,7 @@ def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns:
         # The reports stay: without the last one `conclude` would add a DONE, and their number
         # would depend on how commands were batched.
         reports, state.reports = state.reports, 0
-        _spill(state)
+        spill(state)
         state.reports = reports
     event = book.events[u64(state.events)]
     state.events += 1

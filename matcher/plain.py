@@ -14,12 +14,22 @@ from exchange_protocol.codes import (
     Side,
     TimeInForce,
 )
-from matcher.book import NONE, Book
+from matcher.accounts import at_open_order_limit, check_limits
+from matcher.book import COUNTED, NONE, Book
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, reaches
 from matcher.output import announce, next_terms, write_terms
 from matcher.owners import ensure_holding
-from matcher.queues import join_level, leave_level, new_order, next_venue_id, renumber, retire_order
+from matcher.queues import (
+    join_level,
+    leave_level,
+    new_order,
+    next_venue_id,
+    renumber,
+    retire_order,
+    set_remaining,
+    start_counting,
+)
 from ringbuf.jit import Record, i64, inline, u64
 from ringbuf.native import copy_record, unlikely
 
@@ -56,16 +66,25 @@ def _refuse_unknown(book: Book, command: Record) -> bool:
 
 
 @inline
+def _is_allowed(book: Book, command: Record, slot: int, side: int) -> bool:
+    if slot == NONE and at_open_order_limit(book, command, 1):
+        return False
+    terms = side, command.price, i64(command.quantity)
+    return check_limits(book, command, slot, *terms, False) == Reason.NONE
+
+
+@inline
 def _add(book: Book, command: Record) -> bool:
     state, side, quantity = book.state[0], i64(command.side), command.quantity
     if unlikely(side > Side.SELL or command.tif > TimeInForce.IOC) or not _has_sound_terms(command):
         return False
     if unlikely(state.live >= state.capacity or state.live >= state.index_limit):
         return False
-    if unlikely(book.accounts[command.account].is_checked):
-        return False
     bucket = find_bucket(book, command)
     if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
+        return False
+    is_checked = book.accounts[command.account].is_checked
+    if unlikely(is_checked) and not _is_allowed(book, command, NONE, side):
         return False
     venue_id = next_venue_id(book, command.symbol)
     if unlikely(state.writes_terms) and command.tif:
@@ -81,6 +100,8 @@ def _add(book: Book, command: Record) -> bool:
     order = book.orders[slot]
     order.flags, order.stp, order.venue_id = 0, book.accounts[command.account].stp, venue_id
     order.filled, order.remaining, order.shown = 0, quantity, quantity
+    if unlikely(is_checked):
+        start_counting(book, slot)
     join_level(book, ladder_of(book, command.symbol, side), slot, command.price)
     announce(book, command, order, EventKind.ADD, i64(quantity))
     return True
@@ -91,15 +112,16 @@ def _cancel(book: Book, command: Record) -> bool:
     bucket = find_bucket(book, command)
     if book.buckets[bucket] == NONE:
         return _refuse_unknown(book, command)
-    order = book.orders[book.buckets[bucket]]
-    if unlikely(order.flags != 0):
+    slot = book.buckets[bucket]
+    order = book.orders[slot]
+    if unlikely(order.flags & ~COUNTED != 0):
         return False
     report = _report(book, command, ReportKind.CANCELED, order.venue_id)
     report.side, report.reason, report.price = order.side, Reason.REQUESTED, order.price
     report.quantity, report.filled = order.remaining, order.filled
     leave_level(book, ladder_of(book, command.symbol, order.side), order)
     announce(book, command, order, EventKind.DELETE, i64(order.shown))
-    order.remaining = 0
+    set_remaining(book, slot, 0)
     retire_order(book, bucket)
     return True
 
@@ -114,14 +136,20 @@ def _move(book: Book, command: Record) -> bool:
     order, quantity = book.orders[slot], command.quantity
     side = i64(order.side)
     keeps_place = (command.price == order.price) & (quantity <= order.remaining)
-    is_special = order.flags | order.display | book.accounts[command.account].is_checked
+    is_special = order.flags & ~COUNTED | order.display
     if unlikely(is_special != 0) or keeps_place or _crosses(book, command, side):
+        return False
+    if unlikely(book.accounts[command.account].is_checked) and not _is_allowed(
+        book, command, slot, side
+    ):
         return False
     ladder = ladder_of(book, command.symbol, side)
     leave_level(book, ladder, order)
     announce(book, command, order, EventKind.DELETE, i64(order.shown))
     renumber(book, slot)
-    order.price, order.remaining, order.shown = command.price, quantity, quantity
+    set_remaining(book, slot, 0)
+    order.price, order.shown = command.price, quantity
+    set_remaining(book, slot, i64(quantity))
     report = _report(book, command, ReportKind.MODIFIED, order.venue_id)
     report.side, report.remaining, report.filled = side, quantity, order.filled
     join_level(book, ladder, slot, command.price)

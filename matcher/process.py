@@ -129,11 +129,15 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
     prefetch(book.orders, book.buckets[home_bucket(book, near)])
     if book.state[0].live < HUGE_BOOK:
         return
+    prefetch(book.owner_links, book.buckets[home_bucket(book, near)])
     nearest = commands[u64(index + LOOK_AHEAD)]
-    order = book.orders[book.buckets[home_bucket(book, nearest)]]
+    slot = book.buckets[home_bucket(book, nearest)]
+    order = book.orders[slot]
     prefetch(book.orders, order.previous)
     prefetch(book.orders, order.next)
     prefetch(book.levels, order.level)
+    prefetch(book.owner_links, book.owner_links[slot].previous)
+    prefetch(book.owner_links, book.owner_links[slot].next)
 
 
 @compiled

@@ -1,6 +1,5 @@
 """What a matcher tells the market-data process besides its events: depth, auctions, snapshots."""
 
-import time
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -75,6 +74,13 @@ def write_changed(book: Book, changed: Changed, levels: int, all_status: bool) -
     return i64(state.events)
 
 
+@inline
+def pause_after(symbols: int, messages: int, took_ns: int) -> int:
+    """Before the next depth. An auction's price costs its crossed levels, hence `took_ns`."""
+    flood_ns = min(messages * PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS)
+    return max(symbols * PAUSE_PER_SYMBOL_NS, flood_ns, min(4 * took_ns, LONGEST_AUCTION_PAUSE_NS))
+
+
 class Publisher:
     def __init__(self, book: Book, events: Producer, levels: int) -> None:
         symbols = len(book.instruments)
@@ -84,8 +90,6 @@ class Publisher:
         self._ring = events
         self._listing: Listing | None = None
         self._levels = levels
-        self._due_ns = 0
-        self._messages = 0  # since depth was last published
         self._write_changed = machine_code(write_changed)
 
     @property
@@ -94,24 +98,6 @@ class Publisher:
 
     def write(self, events: Array) -> None:
         (self._listing or self._ring).write(events)
-
-    def publish_if_due(self, messages: int) -> bool:
-        """True if changes are still held back, in which case call again soon."""
-        symbols = self._pending[0]
-        self._messages += messages
-        if not symbols:
-            return False
-        now_ns = time.monotonic_ns()
-        if now_ns < self._due_ns:
-            return True
-        flood_ns = min(self._messages * PAUSE_PER_MESSAGE_NS, LONGEST_PAUSE_NS)
-        self._publish(False)
-        took_ns = time.monotonic_ns() - now_ns  # an auction's price costs its crossed levels
-        pause_ns = max(
-            symbols * PAUSE_PER_SYMBOL_NS, flood_ns, min(4 * took_ns, LONGEST_AUCTION_PAUSE_NS)
-        )
-        self._due_ns, self._messages = now_ns + pause_ns, 0
-        return False
 
     def refresh(self) -> None:
         mark_all(self.changed, self._book.instruments)

@@ -3,6 +3,7 @@
 from exchange_protocol.codes import ReportFlag, TimeInForce
 from matcher.book import COUNTED, NONE, SPECIAL, STOPS, Book
 from matcher.extras import extra_of
+from matcher.funds import watch_funds
 from matcher.index import empty_bucket
 from matcher.ladder import ladder_of, level_for, next_level, remove_level
 from matcher.owners import disown, holding_of, own
@@ -58,7 +59,7 @@ def valued_at(book: Book, slot: int) -> int:
     return i64(extra_of(book, slot).valued_at if order.flags & SPECIAL else order.price)
 
 
-@outlined
+@inline
 def count_open(book: Book, slot: int, quantity: int) -> None:
     order = book.orders[slot]
     holding = holding_of(book, order.account, order.symbol)
@@ -80,6 +81,8 @@ def start_counting(book: Book, slot: int) -> None:
     if book.accounts[order.account].is_checked and not order.flags & COUNTED:
         order.flags |= COUNTED
         count_open(book, slot, i64(order.remaining))
+        if book.accounts[order.account].has_cash and not book.watches[order.symbol].has_funds:
+            watch_funds(book, order.symbol)
 
 
 @inline

@@ -10,85 +10,32 @@ import signal
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason
 from exchange_protocol.frames import pieces
-from exchange_protocol.records import COMMAND, FRAME, LATENCY_BUCKETS, SHARD_STATS
 from exchange_protocol.settings import Settings
 from matcher import queries
-from matcher.book import ALWAYS, NEVER, Book
+from matcher.book import ALWAYS, NEVER
 from matcher.engine import Engine, may_add
-from matcher.extras import next_expiry
 from matcher.journal import Segment, current_segments
 from matcher.keeper import Keeper
+from matcher.loop import PLAN, Loop, Need, serve
 from matcher.pools import make_room
-from matcher.publisher import Changed, Publisher, mark_changed, mark_symbol
+from matcher.publisher import Publisher
 from matcher.snapshot import restore
 from matcher.snapshot_file import read_snapshot
 from ringbuf import idle
 from ringbuf.background import say
-from ringbuf.idle import NOTHING, PACE, spin
-from ringbuf.jit import Array, compiled, machine_code
+from ringbuf.jit import Array, machine_code
 from ringbuf.limits import explain
-from ringbuf.native import clock_ns
 from ringbuf.producer import Producer
-from ringbuf.ring import CONTROL, Rings, consume, peek, waiting
+from ringbuf.ring import consume, peek
 from ringbuf.wiring import Wiring
 
-BATCH = 4096
-REALTIME = time.CLOCK_REALTIME
-IDLE_MS = 250
-TEND_S = 0.2
+TEND_NS = 200_000_000
 DRAIN_S = 2.0
-
-
-@compiled
-def next_batch(
-    commands: Annotated[Rings, COMMAND],
-    requests: Annotated[Array, CONTROL],
-    pace: Annotated[Array, PACE],
-) -> tuple[int, int, int, bool]:
-    """Wait a while for work. Gives the ring's tail and its slot, how many commands there can be
-    applied together (-1 if a query comes first), and whether the feed has a request."""
-    spin(commands.controls, requests, NOTHING, pace)
-    tail, start, available = peek(commands, 0)
-    count = 0
-    while count < min(available, BATCH) and commands.slots[0, start + count].kind < Kind.ORDERS:
-        count += 1
-    return tail, start, -1 if available and not count else count, waiting(requests[0]) > 0
-
-
-@compiled
-def finish_batch(
-    commands: Annotated[Rings, COMMAND],
-    batch: Annotated[Array, COMMAND],
-    changed: Changed,
-    book: Book,
-    stats: Annotated[Array, SHARD_STATS],
-    leads: Annotated[Array, "i8"],
-) -> None:
-    state = book.state
-    mark_changed(changed, book.instruments, batch)
-    if state[0].expired_in:
-        mark_symbol(changed, book.instruments, state[0].expired_in - 1)
-        state[0].expired_in = 0
-    stats[0].next_expiry_ns = next_expiry(book)
-    shard, now_ns = stats[0], clock_ns(REALTIME)
-    shard.messages += len(batch)
-    shard.trades += state[0].trades
-    shard.resting = state[0].live
-    state[0].trades = 0
-    # The gateway stamps a whole read at once, so the middle command speaks well for the batch.
-    middle = len(batch) // 2
-    read_ns = batch[middle].time_ns - leads[(commands.controls[0].tail + middle) % len(leads)]
-    latency, bucket = max(now_ns - read_ns, 4), 0
-    while latency >= 8:
-        latency, bucket = latency >> 1, bucket + 4
-    shard.latencies[min(bucket + latency - 4, LATENCY_BUCKETS - 1)] += len(batch)
-    consume(commands, 0, commands.controls[0].tail + len(batch))
 
 
 class Shard:
@@ -113,7 +60,7 @@ class Shard:
         )
         self._wants_orders = wiring.wants_orders
         self._capital, self._is_first = wiring.capital, shard == 0
-        self._stats, self._leads = wiring.stats[shard : shard + 1], wiring.leads[shard]
+        self._stats = wiring.stats[shard : shard + 1]
         self._stats["pid"] = os.getpid()
         self._peek, self._consume = machine_code(peek), machine_code(consume)
         self._has_lacked_memory = False
@@ -134,6 +81,23 @@ class Shard:
         self._published_before = self._reports.head - snapshot.reports
         self._replay(list(segments.values()))
         self._share_funds(wiring.shares[shard])
+        reports, events = wiring.reports.only(shard), wiring.events.only(shard)
+        self._loop = Loop(
+            plan=np.zeros(1, PLAN),
+            pace=self._pace,
+            tip=self._keeper.journal.tip,
+            stats=self._stats,
+            leads=wiring.leads[shard],
+            scratch=idle.SCRATCH,
+            requests=self._requests.controls,
+            command_controls=self._commands.controls,
+            commands=self._commands.slots,
+            report_controls=reports.controls,
+            reports=reports.slots,
+            event_controls=events.controls,
+            events=events.slots,
+        )
+        self._loop.plan["levels"] = settings.depth_levels
 
     def _share_funds(self, shares: Array) -> None:
         """Only now, as the gateway must not see the past that a replay goes through."""
@@ -168,50 +132,41 @@ class Shard:
         self._publisher.write(events)
 
     def run(self, ready: Callable[[], object]) -> None:
-        book, commands, requests = self._book, self._commands, self._requests.controls
-        slots, pace, keeper, publisher = (
-            commands.slots[0],
-            self._pace,
-            self._keeper,
-            self._publisher,
-        )
-        frames, beats, grows = (
-            slots.view(np.uint8).data,
-            book.heartbeat.data,
-            book.state["grows"][0],
-        )
-        context = publisher.changed, book, self._stats, self._leads
-        wait, finish = machine_code(next_batch), machine_code(finish_batch)
-        empty_turns, tend_at = 0, 0.0
+        loop, book, keeper, publisher = self._loop, self._book, self._keeper, self._publisher
+        plan, slots, run_loop = loop.plan[0], self._commands.slots[0], machine_code(serve)
+        plan["slices"], plan["bell"] = self._slices, self._bell.listen
+        journaled = 0
         ready()
-        while self.running:
-            beats[0] += 1
-            tail, start, count, requested = wait(commands, requests, pace)
-            if count > 0:
-                batch = slots[start : start + count]
-                if grows:
-                    self._make_room(batch)
-                keeper.journal.append(frames[start * FRAME : (start + count) * FRAME], tail + count)
-                self._reports.write(book.reports[: self._engine.run(batch)])
-                publisher.write(book.events[: self._engine.events_left()])
-                finish(commands, batch, *context)
-            elif count:
-                self._answer(slots[start : start + 1])
-                self._consume(commands, 0, tail + 1)
-            if requested:
+        while self.running or journaled:
+            book.heartbeat[0] += 1
+            need, start, count = run_loop(loop, book, publisher.changed, journaled)
+            self._engine.raise_failure()
+            batch, journaled = slots[start : start + count], count * (need == Need.JOURNAL)
+            if journaled:
+                self._journal(batch)
+                continue
+            if need == Need.ANSWER:
+                self._answer(batch)
+                self._consume(self._commands, 0, self._tail() + 1)
+            if loop.requests["head"][0] > loop.requests["tail"][0]:
                 self._serve_feed(is_idle=not count)
-            holds_depth = publisher.publish_if_due(count)
-            if keeper.journal.size > keeper.segment_end or time.monotonic() > tend_at:
-                tend_at = time.monotonic() + TEND_S
+                plan["is_listing"] = publisher.is_listing
+            if time.monotonic_ns() >= plan["until_ns"] or keeper.journal.size > keeper.segment_end:
                 self._heed_listeners()
                 keeper.tend(self._tail(), may_save=not publisher.is_listing)
-            empty_turns = 0 if count or requested else empty_turns + 1
-            if empty_turns >= self._slices:
-                bell, timeout_ms = self._bell.listen, 1 if holds_depth else IDLE_MS
-                idle.sleep(commands.controls, requests, bell, bell, timeout_ms, idle.SCRATCH)
+                plan["until_ns"], plan["segment_end"] = (
+                    time.monotonic_ns() + TEND_NS,
+                    keeper.segment_end,
+                )
+                loop.tip = keeper.journal.tip
         publisher.close()
         self._events.wait_until_consumed(DRAIN_S)
         keeper.close(self._tail())
+
+    def _journal(self, batch: Array) -> None:
+        if self._book.state["grows"][0]:
+            self._make_room(batch)
+        self._keeper.journal.append(batch.view(np.uint8).data, self._tail() + len(batch))
 
     def _make_room(self, batch: Array) -> None:
         """What might not fit is refused before it is journaled, so that a replay does the same."""
@@ -234,7 +189,7 @@ class Shard:
             self._consume(self._requests, 0, tail + 1)
         elif is_idle:  # leave the core to the lister
             bell, controls = self._bell.listen, self._commands.controls
-            idle.sleep(controls, controls[:0], bell, bell, 1, idle.SCRATCH)
+            idle.sleep(controls, controls[:0], bell, bell, 1, idle.SCRATCH, 1)
 
     def _rows(self, query: Array) -> Array:
         kind, symbol, account = (int(query[name][0]) for name in ("kind", "symbol", "account"))

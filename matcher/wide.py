@@ -2,7 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from exchange_protocol.money import MOST_POWER
+from exchange_protocol.codes import MOST_POWER
 from ringbuf.jit import Array, i64, inline, outlined, u64
 from ringbuf.native import multiply_high
 

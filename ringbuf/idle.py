@@ -49,7 +49,7 @@ def in_slices(spin_ns: int) -> tuple[Array, int]:
 
 
 @inline
-def _yield_until(pace: Record, began_ns: int) -> bool:
+def yield_until(pace: Record, began_ns: int) -> bool:
     """Yield once, unless it is time to sleep instead."""
     now_ns = clock_ns(MONOTONIC)
     if now_ns >= began_ns + pace.spin_ns or now_ns < pace.resume_ns:
@@ -62,7 +62,7 @@ def _yield_until(pace: Record, began_ns: int) -> bool:
 
 
 @inline
-def _any_waiting(controls: Array) -> bool:
+def any_waiting(controls: Array) -> bool:
     total = 0
     for ring in range(len(controls)):
         total += waiting(controls[ring])
@@ -70,9 +70,10 @@ def _any_waiting(controls: Array) -> bool:
 
 
 @inline
-def _set_asleep(controls: Array, asleep: int) -> None:
+def set_asleep(controls: Array, until: int) -> None:
+    """Ask to be woken once so many records wait, or with 0 not at all."""
     for ring in range(len(controls)):
-        store_release(controls[ring], "consumer_asleep", asleep)
+        store_release(controls[ring], "consumer_asleep", until)
 
 
 @compiled
@@ -88,10 +89,10 @@ def spin(
     """
     began_ns = clock_ns(MONOTONIC)
     while True:
-        found = 1 if _any_waiting(first) or _any_waiting(second) else 0
+        found = 1 if any_waiting(first) or any_waiting(second) else 0
         if descriptor != NOTHING and poll_readable(descriptor, 0):
             found |= 2
-        if found or not _yield_until(pace[0], began_ns):
+        if found or not yield_until(pace[0], began_ns):
             return found
 
 
@@ -103,15 +104,16 @@ def sleep(
     bell: int,
     timeout_ms: int,
     scratch: Annotated[Array, "u1"],
+    until: int,
 ) -> None:
     """Sleep until a ring has records. `descriptor` is the bell, or a selector that watches it."""
-    _set_asleep(first, 1)
-    _set_asleep(second, 1)
+    set_asleep(first, until)
+    set_asleep(second, until)
     full_fence()  # pairs with the fence in ring.publish
-    if not (_any_waiting(first) or _any_waiting(second)):
+    if not (any_waiting(first) or any_waiting(second)):
         poll_readable(descriptor, timeout_ms)
-    _set_asleep(first, 0)
-    _set_asleep(second, 0)
+    set_asleep(first, 0)
+    set_asleep(second, 0)
     libc_read(bell, scratch.ctypes, len(scratch))
 
 
@@ -127,7 +129,7 @@ def wait_for_room(
 ) -> bool:
     """Wait, as the producer, for `wanted` free slots. True if they are free."""
     began_ns = clock_ns(MONOTONIC)
-    while room(rings, ring) < wanted and _yield_until(pace[0], began_ns):
+    while room(rings, ring) < wanted and yield_until(pace[0], began_ns):
         pass
     if room(rings, ring) < wanted:
         control = rings.controls[ring]

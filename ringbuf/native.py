@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+
+POLL_ENTRY = np.dtype([("descriptor", "i4"), ("wanted", "i2"), ("ready", "i2")], align=True)
 
 _BYTE_POINTER = ir.IntType(8).as_pointer()
 _I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
@@ -167,6 +170,17 @@ def call_back(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def call_hash(_: Any, address: Any, data: Any, size: Any, seed: Any) -> Any:
+    """Call the C function `uint64 f(void *data, size_t size, uint64 seed)` at `address`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shape = ir.FunctionType(_I64, [_I64] * 3)
+        return builder.call(builder.inttoptr(args[0], shape.as_pointer()), args[1:])
+
+    return types.uint64(types.int64, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
 def clock_ns(_: Any, clock: Any) -> Any:
     """What `time.clock_gettime_ns` gives."""
 
@@ -182,6 +196,21 @@ def clock_ns(_: Any, clock: Any) -> Any:
 
 
 @intrinsic
+def poll_all(_: Any, entries: Any, timeout_ms: Any) -> Any:
+    """`poll` on an array of POLL_ENTRY."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(entries)(context, builder, args[0])
+        shape = ir.FunctionType(_I32, [_BYTE_POINTER, _I64, _I32])
+        poll = cgutils.get_or_insert_function(builder.module, shape, "poll")
+        return builder.call(
+            poll, [builder.bitcast(array.data, _BYTE_POINTER), array.nitems, args[1]]
+        )
+
+    return types.int32(entries, types.int32), emit
+
+
+@intrinsic
 def poll_readable(_: Any, descriptor: Any, timeout_ms: Any) -> Any:
     """Wait for `descriptor` to be readable. True if it is, or if a signal came first."""
 
@@ -190,7 +219,8 @@ def poll_readable(_: Any, descriptor: Any, timeout_ms: Any) -> Any:
         poll_in = short(1)
         entry = cgutils.make_anonymous_struct(builder, [args[0], poll_in, short(0)])
         pollfd = cgutils.alloca_once_value(builder, entry)
-        shape = ir.FunctionType(_I32, [pollfd.type, _I64, _I32])
+        pollfd = builder.bitcast(pollfd, _BYTE_POINTER)
+        shape = ir.FunctionType(_I32, [_BYTE_POINTER, _I64, _I32])
         poll = cgutils.get_or_insert_function(builder.module, shape, "poll")
         return builder.icmp_signed("!=", builder.call(poll, [pollfd, _I64(1), args[1]]), _I32(0))
 
@@ -200,4 +230,5 @@ def poll_readable(_: Any, descriptor: Any, timeout_ms: Any) -> Any:
 _TRANSFER = types.intp(types.int32, types.voidptr, types.intp)
 libc_read = types.ExternalFunction("read", _TRANSFER)
 libc_write = types.ExternalFunction("write", _TRANSFER)
+libc_writev = types.ExternalFunction("writev", types.intp(types.int32, types.voidptr, types.int32))
 sched_yield = types.ExternalFunction("sched_yield", types.int32())

@@ -1,5 +1,7 @@
 """Writing to a ring from Python, waiting for room when it is full."""
 
+import contextlib
+import os
 import time
 
 import numpy as np
@@ -54,6 +56,8 @@ class Producer:
 
     def wait_until_consumed(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
+        with contextlib.suppress(BlockingIOError):  # it may have asked to sleep through a few
+            os.write(self._rings.controls["consumer_bell"][0], b"\0")
         while self.room < self.capacity and time.monotonic() < deadline:
             self._wait_for_room(self._rings, 0, self.capacity, *self._patience)
 

@@ -36,6 +36,7 @@ class Peer:
         self.closing = False
         self.is_open = True
         self.watched = 0
+        self.is_lent = False  # other code than the selector's looks for its input
 
 
 SomePeer = TypeVar("SomePeer", bound=Peer)
@@ -55,17 +56,18 @@ class Server(abc.ABC, Generic[SomePeer]):
         self.peers: set[SomePeer] = set()
         self.deadlines: dict[SomePeer, float] = {}  # to log in, or to finish closing
         self.pace, self.slices = idle.in_slices(spin_ns)
+        self.wake_at = 1  # records in a ring
         self._beats = heartbeat.data
         self._empty_turns = 0
         self._listener = listener
         self._bell = bell
         self._controls = controls
         self._login_seconds = login_seconds
-        self._timers_due = 0.0
+        self.timers_due = 0.0
         self._accepting = False
         self._spin = machine_code(idle.spin)
         self._selector = selectors.DefaultSelector()
-        self._descriptor: int = self._selector.fileno()
+        self.descriptor: int = self._selector.fileno()
         signal.set_wakeup_fd(bell.ring, warn_on_full_buffer=False)
         listener.setblocking(False)
         self.watch(bell.listen, self._silence_bell)
@@ -106,17 +108,22 @@ class Server(abc.ABC, Generic[SomePeer]):
 
     def turn(self, timeout_ms: int) -> bool:
         """Wait for work, do it, and say whether more is waiting for time to pass."""
-        first, second = self._controls
-        found = self._spin(first, second, self._descriptor, self.pace)
-        self._empty_turns = 0 if found else self._empty_turns + 1
-        if self._empty_turns >= self.slices:
-            idle.sleep(first, second, self._descriptor, self._bell.listen, timeout_ms, idle.SCRATCH)
-        if found != 1:
+        if self.wait(timeout_ms):
             self._serve_sockets(0)
         waiting = self.pump()
-        if time.monotonic() >= self._timers_due:
+        if time.monotonic() >= self.timers_due:
             self._run_timers()
         return waiting
+
+    def wait(self, timeout_ms: int) -> bool:
+        """False if only the rings can have work."""
+        first, second = self._controls
+        found = self._spin(first, second, self.descriptor, self.pace)
+        self._empty_turns = 0 if found else self._empty_turns + 1
+        if self._empty_turns >= self.slices:
+            waking = self._bell.listen, timeout_ms, idle.SCRATCH, self.wake_at
+            idle.sleep(first, second, self.descriptor, *waking)
+        return found != 1
 
     def serve(self) -> None:
         waiting = True
@@ -135,9 +142,9 @@ class Server(abc.ABC, Generic[SomePeer]):
             self.drop(peer)
         return data
 
-    def send(self, peer: SomePeer, data: bytes | bytearray | memoryview) -> None:
-        sent = 0
-        if not peer.backlog:
+    def send(self, peer: SomePeer, data: bytes | bytearray | memoryview, sent: int = 0) -> None:
+        """`sent` bytes of it have gone already."""
+        if not (peer.backlog or sent):
             try:
                 sent = peer.socket.send(data)
             except BlockingIOError:
@@ -153,6 +160,10 @@ class Server(abc.ABC, Generic[SomePeer]):
         if peer.reading != reading and not peer.closing:
             peer.reading = reading
             self._update(peer)
+
+    def lend(self, peer: SomePeer, is_lent: bool) -> None:
+        peer.is_lent = is_lent
+        self._update(peer)
 
     def dismiss(self, peer: SomePeer, final_notice: bytes) -> None:
         """Close politely. Closing at once, with input unread, could destroy the last words."""
@@ -187,7 +198,7 @@ class Server(abc.ABC, Generic[SomePeer]):
             self.forget(peer)
 
     def _update(self, peer: SomePeer) -> None:
-        wanted = (READ if peer.reading else 0) | (WRITE if peer.backlog else 0)
+        wanted = (READ if peer.reading and not peer.is_lent else 0) | (WRITE if peer.backlog else 0)
         wanted = wanted if peer.is_open else 0
         if wanted == peer.watched:
             return
@@ -262,7 +273,7 @@ class Server(abc.ABC, Generic[SomePeer]):
 
     def _run_timers(self) -> None:
         now = time.monotonic()
-        self._timers_due = now + PERIOD_S
+        self.timers_due = now + PERIOD_S
         self._beats[0] += 1
         self._set_accepting(self.running)
         for peer in [peer for peer, deadline in self.deadlines.items() if deadline < now]:

@@ -104,7 +104,7 @@ class History:
             if controls["head"][0] > controls["tail"][0]:
                 self._run_errand()
             else:
-                idle.sleep(controls, controls[:0], bell, bell, int(LOOK_S * 1000), idle.SCRATCH)
+                idle.sleep(controls, controls[:0], bell, bell, int(LOOK_S * 1000), idle.SCRATCH, 1)
             if time.monotonic() >= look_at:
                 self._follow_the_calm()
                 look_at = time.monotonic() + LOOK_S

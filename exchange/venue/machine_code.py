@@ -8,15 +8,25 @@ import signal
 from collections.abc import Callable
 
 from exchange.load import sender
-from gateway import report_logs, routing
+from gateway import express, report_logs, routing
 from marketdata import selection, tape
 from marketdata.itch import messages
-from matcher import listing, process, publisher, queries, shard, snapshot
+from matcher import listing, loop, process, publisher, queries, snapshot
 from ringbuf import clock, code_cache, idle, jit, ring
 
-_MATCHING = jit.entry_points(process)
+_MATCHING = jit.entry_points(process, loop)
 _THE_REST = jit.entry_points(
-    ring, idle, queries, snapshot, publisher, listing, shard, routing, report_logs, tape, selection
+    ring,
+    idle,
+    queries,
+    snapshot,
+    publisher,
+    listing,
+    express,
+    routing,
+    report_logs,
+    tape,
+    selection,
 )
 _THE_REST += jit.entry_points(clock)
 _ITCH = jit.entry_points(messages)

@@ -51,7 +51,11 @@ MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
         "pass",
     ),
     "plain-modify-loses-its-place": ("plain.py", "quantity <= order.remaining", "False"),
-    "plain-cancel-takes-a-stop": ("plain.py", "if unlikely(order.flags != 0):", "if False:"),
+    "plain-cancel-takes-a-stop": (
+        "plain.py",
+        "if unlikely(order.flags & ~COUNTED != 0):",
+        "if False:",
+    ),
     "auction-ignores-imbalance": ("auction.py", "-abs(demand - supply)", "0"),
     "index-strands-an-order": ("index.py", "& mask >= (bucket - hole)", "& mask > (bucket - hole)"),
     "trail-rounds-the-wrong-way": ("trailing.py", " + PARTS - 1) //", ") //"),

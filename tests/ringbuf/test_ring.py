@@ -36,7 +36,7 @@ class Pipe:
         controls, bell, records = self.rings.controls, self.bells[1].listen, np.zeros(most, RECORD)
         while not (count := ring.read(self.rings, 0, records)):
             if not idle.spin(controls, controls[:0], idle.NOTHING, self.pace):
-                idle.sleep(controls, controls[:0], bell, bell, FOREVER, idle.SCRATCH)
+                idle.sleep(controls, controls[:0], bell, bell, FOREVER, idle.SCRATCH, 1)
         return records[:count]
 
 
@@ -97,7 +97,7 @@ def test_a_record_published_just_before_the_flag_is_raised_is_seen():
     bell = pipe.bells[1].listen
     with pytest.raises(BlockingIOError):
         os.read(bell, 1)
-    idle.sleep(pipe.rings.controls, pipe.rings.controls[:0], bell, bell, FOREVER, idle.SCRATCH)
+    idle.sleep(pipe.rings.controls, pipe.rings.controls[:0], bell, bell, FOREVER, idle.SCRATCH, 1)
     assert not pipe.flag("consumer_asleep")
 
 
