@@ -58,6 +58,10 @@ class BarHistory:
         rows = self._find(instrument, asked.seconds, start_ns, end_ns, asked.limit)
         return decode_bars(rows.tobytes(), instrument)
 
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+
     def _time_ns(self, moment: int | str | None, what: str) -> int | None:
         if not isinstance(moment, str):
             return moment and min(moment, LAST_NS)

@@ -109,6 +109,7 @@ class History:
                 self._follow_the_calm()
                 look_at = time.monotonic() + LOOK_S
         self._follow_the_calm()
+        self._bars.close()
         if "_store" in vars(self):
             self._store.close()
 

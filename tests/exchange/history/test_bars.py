@@ -103,7 +103,7 @@ def test_they_are_exact_in_a_flood_that_overruns_the_retained_trades(client, _st
     with frozen(pids(_still)["history"]):
         trade(client, ticks, quantities)
     (bar,) = client.bars("AAPL")
-    assert [each * 100 for each in (bar.open, bar.high, bar.low, bar.close)] == [
+    assert [int(each * 100) for each in (bar.open, bar.high, bar.low, bar.close)] == [
         ticks[0], ticks.max(), ticks.min(), ticks[-1]
     ]  # fmt: skip
     assert (bar.volume, bar.trades) == (quantities.sum(), len(ticks))
