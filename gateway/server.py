@@ -7,15 +7,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from exchange_protocol.codes import (
-    NO_ACCOUNT,
     OLDER_REASONS,
-    Action,
     Errand,
-    Kind,
     LoginFlag,
     NoticeKind,
     Reason,
@@ -23,13 +19,12 @@ from exchange_protocol.codes import (
 )
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Lineage, Login, Notice, error_notice, read_login
-from exchange_protocol.hours import Clock
-from exchange_protocol.records import ANSWER_PIECE, CONTROL, FRAME, REPORT, codec
+from exchange_protocol.records import ANSWER_PIECE, FRAME, REPORT, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
-from exchange_protocol.status import VenueStatus
 from gateway import express
 from gateway.accounts import Accounts
-from gateway.directing import DIRECTIONS, Directing
+from gateway.controls import Controls
+from gateway.directing import Directing
 from gateway.disconnects import PROBE, Disconnects, has_closed
 from gateway.express import FIRST_LANE, Left, create_lanes
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
@@ -53,7 +48,6 @@ _FLAGS_OFFSET = REPORT.fields["flags"][1]  # type: ignore[index]
 _REASON_OFFSET = REPORT.fields["reason"][1]  # type: ignore[index]
 _OLDER_REASONS = bytes.maketrans(bytes(OLDER_REASONS), bytes(OLDER_REASONS.values()))
 _OWN_FLAGS = bytes(flags for flags in range(256) if flags & ReportFlag.OWN)
-_unpack_control = codec(CONTROL).unpack
 _unpack_piece = codec(ANSWER_PIECE).unpack_from
 
 
@@ -82,12 +76,11 @@ class Gateway(Server[Connection]):
         listener: socket.socket,
         heartbeat: Array,
     ) -> None:
-        controls = wiring.reports.controls, wiring.answers.controls
         limits, directory = settings.limits, build_directory(settings)
         super().__init__(
             listener,
             wiring.gateway_bell,
-            controls,
+            (wiring.reports.controls, wiring.answers.controls),
             settings.spin_ns,
             limits.login_seconds,
             heartbeat,
@@ -102,35 +95,38 @@ class Gateway(Server[Connection]):
             depth_levels=settings.depth_levels,
             shards=len(wiring.stats),
         )
-        self._reports = ReportLogs(archive, wiring.reports, wiring.answers)
-        self._accounts = Accounts(settings, folder, wiring.capital, self._reports.add_account)
-        self._questions = Questions(wiring, self.pace, self._answer)
+        self.reports = ReportLogs(archive, wiring.reports, wiring.answers)
+        self.accounts = Accounts(settings, folder, wiring.capital, self.reports.add_account)
+        self.questions = Questions(wiring, self.pace, self.answer)
         self._expires_soon = self._is_waiting = False
-        self._ingress = Ingress(
-            wiring, directory, self._accounts.permits, self._take_text, self._control, self.drop
+        self._status, directing = (
+            StatusBoard(wiring, directory),
+            Directing(settings, wiring, directory),
+        )
+        controls = Controls(self, self._status, directing)
+        self.watch(directing.socket.fileno(), controls.forward_outcome)
+        self.ingress = Ingress(
+            wiring, directory, self.accounts.permits, self._take_text, controls.take, self.drop
         )
         table = create_lanes(
             self.descriptor,
             wiring.gateway_bell.listen,
-            self._ingress.frames,
-            self._reports.touched,
+            self.ingress.frames,
+            self.reports.touched,
             create_pace(settings.spin_ns),
         )
         self._lanes, self._serve_lanes = LaneKeeper(table, self.lend), machine_code(express.serve)
-        self._status = StatusBoard(wiring, directory)
-        self._directing = Directing(settings, wiring, directory)
-        self.watch(self._directing.socket.fileno(), self._forward_outcome)
         self._piece = np.zeros(wiring.answers.slots.shape[1], ANSWER_PIECE)
         # The rings may hold answers for a dead gateway's connections: never reuse their numbers.
         self._numbers = itertools.count(time.monotonic_ns())
-        self._by_number: dict[int, Connection] = {}
-        self._by_account: dict[int | None, list[Connection]] = {}
+        self.by_number: dict[int, Connection] = {}
+        self.by_account: dict[int | None, list[Connection]] = {}
         self._disconnects = Disconnects(
             folder,
             settings.fsync,
-            self._ingress,
+            self.ingress,
             wiring.commands.controls,
-            len(self._accounts.numbers),
+            len(self.accounts.numbers),
         )
 
     def run(self, ready: Callable[[], None]) -> None:
@@ -148,38 +144,38 @@ class Gateway(Server[Connection]):
     def _has_work(self) -> bool:
         rings = self._wiring.commands, self._wiring.reports, self._wiring.answers
         in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
-        is_waiting = self._ingress.holding or self._disconnects.settling
+        is_waiting = self.ingress.holding or self._disconnects.settling
         return bool(in_rings or is_waiting) and not self._wiring.shutdown_notice[0]
 
     def greet(self, connection: socket.socket) -> Connection:
         peer = Connection(connection, next(self._numbers))
-        self._by_number[peer.number] = peer
+        self.by_number[peer.number] = peer
         return peer
 
     def admit(self, peer: Connection) -> None:
         if len(self.peers) > (most := self._limits.connections):
             message = f"the venue has its {most} connections: raise `limits.connections`"
-            self._refuse(peer, Rejected(Reason.TOO_MANY_CONNECTIONS, message))
+            self.refuse(peer, Rejected(Reason.TOO_MANY_CONNECTIONS, message))
 
     def expire(self, peer: Connection) -> None:
         message = f"no login came within {self._limits.login_seconds:g} s"
-        self._refuse(peer, Rejected(Reason.LOGIN_TIMEOUT, message))
+        self.refuse(peer, Rejected(Reason.LOGIN_TIMEOUT, message))
 
-    def _refuse(self, peer: Connection, error: Rejected) -> None:
+    def refuse(self, peer: Connection, error: Rejected) -> None:
         self.dismiss(peer, error_notice(error))
 
     def read(self, peer: Connection) -> None:
         if peer in self.deadlines:
             self._read_login(peer)
         else:
-            self._ingress.read(peer)
+            self.ingress.read(peer)
         if peer.held or peer.backlog:
             self._throttle(peer)
         elif self._may_have_lane(peer) and not self._is_waiting:
             self._lanes.offer(peer)
 
     def _may_have_lane(self, peer: Connection) -> bool:
-        return self._ingress.is_clear(peer) and peer.reading and not (peer.backlog or peer.closing)
+        return self.ingress.is_clear(peer) and peer.reading and not (peer.backlog or peer.closing)
 
     def wait(self, timeout_ms: int) -> bool:
         """With work that waits for time to pass, every turn is Python's."""
@@ -191,20 +187,20 @@ class Gateway(Server[Connection]):
         if not lanes.peers:
             return super().wait(timeout_ms)
         rings = (
-            self._ingress.routes,
+            self.ingress.routes,
             self._wiring.reports,
             self._wiring.answers,
-            self._reports.archive,
+            self.reports.archive,
         )
         left, entry, start, end, logs = self._serve_lanes(
             lanes.table, FIRST_LANE + len(lanes.peers), *rings, int(self.timers_due * 1e9)
         )
         peer = lanes.peers[entry - FIRST_LANE if left else 0]
-        for log, position, _ in self._reports.touched[:logs].tolist():
-            self._deliver(log, position, self._by_account.get(log, []), start)
+        for log, position, _ in self.reports.touched[:logs].tolist():
+            self._deliver(log, position, self.by_account.get(log, []), start)
             start = 0
         if left == Left.INPUT:
-            self._ingress.take_rest(peer, start, end)
+            self.ingress.take_rest(peer, start, end)
             self._throttle(peer)
         elif left == Left.END:
             lanes.release(peer)
@@ -213,7 +209,7 @@ class Gateway(Server[Connection]):
     def _throttle(self, peer: Connection) -> None:
         """A client that does not read its reports is not read from either."""
         keeps_up = peer.backlog_bytes < self._most_backlog / 16
-        self.set_reading(peer, self.running and keeps_up and self._ingress.may_read(peer))
+        self.set_reading(peer, self.running and keeps_up and self.ingress.may_read(peer))
 
     def drained(self, peer: Connection) -> None:
         self._throttle(peer)
@@ -227,7 +223,7 @@ class Gateway(Server[Connection]):
                 token, peer.partial = peer.partial[FRAME:].rstrip(b"\0"), b""
                 self._log_in(peer, login, token)
         except Rejected as error:
-            self._refuse(peer, error)
+            self.refuse(peer, error)
 
     def _log_in(self, peer: Connection, login: Login, token: bytes) -> None:
         if login.flags & ~sum(LoginFlag) or login.next_report < 0:
@@ -240,10 +236,10 @@ class Gateway(Server[Connection]):
             del self.deadlines[peer]
             self.send(peer, welcome.encode())
             return
-        account = self._accounts.authenticate(
+        account = self.accounts.authenticate(
             login.account, token, login.flags & LoginFlag.FUND != 0
         )
-        for other in list(self._by_account.get(account, ())):
+        for other in list(self.by_account.get(account, ())):
             if login.session and other.session == login.session:
                 self.drop(other)  # so that none of its commands can follow the new one's SYNC
         if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
@@ -255,65 +251,65 @@ class Gateway(Server[Connection]):
             peer.cancels_on_disconnect = True
         del self.deadlines[peer]
         peer.account, peer.session = account, login.session
-        self._by_account.setdefault(account, []).append(peer)
+        self.by_account.setdefault(account, []).append(peer)
         self._note_company(account)
         self._resume(peer, account, login, welcome)
 
     def _note_company(self, account: int) -> None:
-        peers = self._by_account[account]
+        peers = self.by_account[account]
         for peer in peers[:2]:
             self._lanes.note_company(peer, len(peers) == 1)
 
     def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
-        head, sent = self._reports.head(account), self._reports.sent(account)
+        head, sent = self.reports.head(account), self.reports.sent(account)
         if login.next_report and login.epoch and not welcome.replaces(login.epoch):
             wanted = login.next_report - 1
         else:
             wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
-        start = min(head, max(wanted, int(self._reports.archive.logs["oldest"][account])))
+        start = min(head, max(wanted, int(self.reports.archive.logs["oldest"][account])))
         missed = start - wanted if wanted <= head else UNKNOWN_COUNT
         peer.is_passing = bool(login.flags & LoginFlag.NEW_REPORTS_ONLY)
         self.send(peer, welcome._replace(next_report=start + 1, missed=missed).encode())
         self._deliver(account, start, [peer])
 
     def _deliver(self, account: int, position: int, peers: list[Connection], sent: int = 0) -> None:
-        reports = self._reports.since(account, position)
+        reports = self.reports.since(account, position)
         for peer in peers[:]:
             self.send(peer, reports if peer.version > 1 else _for_version_1(reports), sent)
             if not peer.is_passing or (
-                self._reports.sent(account) == position and _all_own(reports)
+                self.reports.sent(account) == position and _all_own(reports)
             ):
-                self._reports.mark_sent(account, position + len(reports) // FRAME)
+                self.reports.mark_sent(account, position + len(reports) // FRAME)
             if peer.backlog_bytes > self._most_backlog:
                 self.drop(peer)
 
     def pump(self) -> bool:
-        touched, answer_due = self._reports.collect()
+        touched, answer_due = self.reports.collect()
         for row in range(0, len(touched), 3):
-            if peers := self._by_account.get(touched[row]):
+            if peers := self.by_account.get(touched[row]):
                 self._deliver(touched[row], touched[row + 1], peers)
         if answer_due:
             self._forward_answers()
-        if not (self._ingress.holding or self._ingress.to_cancel or self._disconnects.settling):
-            self._expires_soon = self._expires_soon and self._ingress.tick(PERIOD_NS)
+        if not (self.ingress.holding or self.ingress.to_cancel or self._disconnects.settling):
+            self._expires_soon = self._expires_soon and self.ingress.tick(PERIOD_NS)
             return self._expires_soon
         if touched:  # an order may be waiting for the matcher that sent these to finish its batch
             os.sched_yield()
-        for peer in self._ingress.retry():
+        for peer in self.ingress.retry():
             self._throttle(peer)
         self._disconnects.settle()
         return True
 
     def _is_guarded(self, account: int | None) -> bool:
-        return any(peer.cancels_on_disconnect for peer in self._by_account.get(account, ()))
+        return any(peer.cancels_on_disconnect for peer in self.by_account.get(account, ()))
 
     def _forward_answers(self) -> None:
         frames = self._piece.view(np.uint8).data
         for shard in range(len(self._wiring.stats) + 1):
-            if not take_piece(self._wiring.answers, shard, self._reports.archive, self._piece):
+            if not take_piece(self._wiring.answers, shard, self.reports.archive, self._piece):
                 continue
             number, request, after_report, length, reason, first, last, _ = _unpack_piece(frames)
-            if (peer := self._by_number.get(number)) is None:
+            if (peer := self.by_number.get(number)) is None:
                 continue
             if first:
                 peer.answers[shard] = []
@@ -324,36 +320,36 @@ class Gateway(Server[Connection]):
                     NoticeKind.ANSWER, b"".join(peer.answers.pop(shard)), reason, shard, request
                 )
                 if after_report < 0:  # the history's, which gives its errand there
-                    self._questions.hear(peer, -after_report, answer._replace(shard=0))
+                    self.questions.hear(peer, -after_report, answer._replace(shard=0))
                 else:
-                    self._answer(peer, answer)
+                    self.answer(peer, answer)
 
     def _take_text(self, peer: Connection, frames: memoryview) -> int:
         try:
-            return 0 if peer.closing else self._questions.take(peer, frames)
+            return 0 if peer.closing else self.questions.take(peer, frames)
         except Rejected as error:
-            self._refuse(peer, error)
+            self.refuse(peer, error)
             return 0
 
-    def _answer(self, peer: Connection, answer: Notice) -> None:
+    def answer(self, peer: Connection, answer: Notice) -> None:
         if peer.backlog_bytes > self._most_backlog:
             self.drop(peer)
         else:  # whatever its size, or a large one could never be had
             self.send(peer, answer.encode())
 
     def forget(self, peer: Connection) -> None:
-        del self._by_number[peer.number]
+        del self.by_number[peer.number]
         peer.held.clear()
-        self._questions.forget(peer)
+        self.questions.forget(peer)
         if peer.account is None:
             return
-        others = self._by_account[peer.account]
+        others = self.by_account[peer.account]
         others.remove(peer)
         self._lanes.release(peer)
         self._note_company(peer.account)
         if not (peer.is_passing or others):
             unsent = sum(-(-len(each) // FRAME) for each in peer.backlog if _are_reports(each))
-            self._reports.mark_sent(peer.account, max(0, self._reports.sent(peer.account) - unsent))
+            self.reports.mark_sent(peer.account, max(0, self.reports.sent(peer.account) - unsent))
         # On the way down the account stays in the file, and the next start cancels.
         if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):
             self._disconnects.cancel(peer.account)
@@ -361,10 +357,10 @@ class Gateway(Server[Connection]):
     def run_periodic_tasks(self) -> None:
         self._status.age()
         self._lanes.release_the_idle()
-        self._expires_soon = self._ingress.tick(PERIOD_NS)
-        self._accounts.mend()
+        self._expires_soon = self.ingress.tick(PERIOD_NS)
+        self.accounts.mend()
         self._disconnects.mend()
-        for peer in [each for each in self._ingress.holding if each.cancels_on_disconnect]:
+        for peer in [each for each in self.ingress.holding if each.cancels_on_disconnect]:
             self._look_for_close(peer)
 
     def _look_for_close(self, peer: Connection) -> None:
@@ -375,62 +371,3 @@ class Gateway(Server[Connection]):
                 self.drop(peer)
             elif not peer.backlog:
                 self.send(peer, PROBE)
-
-    def _control(self, peer: Connection, frame: bytes) -> None:
-        kind, action, _, value, jitter_us, request, name, _ = _unpack_control(frame)
-        if kind != Kind.CONTROL or action not in list(Action):
-            who = "" if peer.account is not None else " for a connection with no account"
-            self._refuse(peer, Rejected(Reason.BAD_FRAME, f"frame kind {kind} has no meaning{who}"))
-            return
-        try:
-            terms = Action(action), name.rstrip(b"\0"), value, jitter_us
-            if action in DIRECTIONS:
-                self._require_admin(peer)
-                self._directing.pass_on(peer.number, request, *terms)
-                return
-            result = self._act(peer, *terms)
-            answer = Notice(NoticeKind.ANSWER, msgspec.json.encode(result), request=request)
-        except Rejected as error:
-            answer = Notice(
-                NoticeKind.ANSWER, error.message.encode(), error.reason, request=request
-            )
-        if not peer.closing:
-            self._answer(peer, answer)
-
-    def _forward_outcome(self) -> None:
-        if (found := self._directing.next_answer()) and (peer := self._by_number.get(found[0])):
-            self._answer(peer, found[1])
-
-    def _require_admin(self, peer: Connection) -> None:
-        if peer.account is None or not self._accounts.permits["is_admin"][peer.account]:
-            raise Rejected(Reason.NOT_ADMIN)
-
-    def _act(
-        self, peer: Connection, action: Action, name: bytes, value: int, jitter_us: int
-    ) -> VenueStatus | Clock | int:
-        if action == Action.STATUS:
-            return VenueStatus(len(self.peers), self._status.shards())
-        if action == Action.CLOCK:
-            return self._directing.clock()
-        self._require_admin(peer)
-        permits = self._accounts.permits
-        if action == Action.CLEAR:
-            self._ingress.end_delays()
-            permits["refuse_next"] = permits["paid_until_ns"] = 0
-            logs = self._reports.archive.logs
-            logs["sent"] = logs["oldest"] = logs["head"]
-            if not self._questions.ask(Errand.RESET, peer, 0, b""):
-                raise Rejected(Reason.VENUE_DOWN, "the history is not answering, so it was kept")
-            return NO_ACCOUNT
-        account = self._accounts.number(name)
-        if action == Action.ADD_LATENCY:
-            self._ingress.delays[account] = value / 1e6, min(jitter_us, 2**32) / 1e6
-            if not (value or jitter_us):
-                del self._ingress.delays[account]
-        elif action == Action.REFUSE_NEXT:
-            permits["refuse_next"][account] = value
-        elif action == Action.DISCONNECT:
-            for other in self._by_account.get(account, [])[:]:
-                if other is not peer:
-                    self.drop(other)
-        return account

@@ -12,12 +12,11 @@ from matcher.book import Book
 from matcher.extras import next_expiry
 from matcher.journal import TIP, try_append
 from matcher.output import spill
-from matcher.process import process
 from matcher.publisher import Changed, mark_changed, mark_symbol, pause_after, write_changed
 from ringbuf.bundle import Bundle
 from ringbuf.idle import NOTHING, PACE, sleep, spin
 from ringbuf.jit import Array, compiled, inline
-from ringbuf.native import clock_ns
+from ringbuf.native import call_entry, clock_ns
 from ringbuf.ring import CONTROL, Rings, consume, peek, room, waiting, write
 
 BATCH = 4096
@@ -25,6 +24,7 @@ REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
 
 PLAN = np.dtype(
     [
+        ("process_at", "i8"),
         ("until_ns", "i8"),  # when Python wants its turn
         ("segment_end", "i8"),  # or at this size of the journal
         ("slices", "i8"),  # of polling, before a sleep
@@ -99,7 +99,7 @@ def _count(loop: Loop, book: Book, batch: Array) -> None:
 @inline
 def _apply(loop: Loop, book: Book, changed: Changed, batch: Array) -> None:
     state = book.state[0]
-    process(book, batch)
+    call_entry(loop.plan[0].process_at, book, batch)
     _flush(loop, book)
     mark_changed(changed, book.instruments, batch)
     if state.expired_in:

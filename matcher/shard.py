@@ -23,12 +23,13 @@ from matcher.journal import Segment, current_segments
 from matcher.keeper import Keeper
 from matcher.loop import PLAN, Loop, Need, serve
 from matcher.pools import make_room
+from matcher.process import process
 from matcher.publisher import Publisher
 from matcher.snapshot import restore
 from matcher.snapshot_file import read_snapshot
 from ringbuf import idle
 from ringbuf.background import say
-from ringbuf.jit import Array, machine_code
+from ringbuf.jit import Array, address_of, machine_code
 from ringbuf.limits import explain
 from ringbuf.producer import Producer
 from ringbuf.ring import consume, peek
@@ -97,7 +98,7 @@ class Shard:
             event_controls=events.controls,
             events=events.slots,
         )
-        self._loop.plan["levels"] = settings.depth_levels
+        self._loop.plan[["levels", "process_at"]] = settings.depth_levels, address_of(process)
 
     def _share_funds(self, shares: Array) -> None:
         """Only now, as the gateway must not see the past that a replay goes through."""

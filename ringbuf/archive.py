@@ -150,12 +150,11 @@ class ArchiveFile:
             size = min(size * GROWTH or SMALLEST_LOG, self._retention)
         if size == before:
             return
-        base, width = len(self.archive.records), self._record.itemsize
+        places = self.archive.logs["place"]
+        base = int(((places >> 6) + (places > 0) * (1 << (places & 63))).max())
         try:
-            self._extend(self._start + base * width, size * width)
-            self.map()
+            self._lengthen(base + size)
         except OSError:
-            os.ftruncate(self._file, self._start + base * width)
             self.archive.logs["most"][log] = before
             raise
         moved, position = base << 6 | size.bit_length() - 1, oldest
@@ -183,6 +182,19 @@ class ArchiveFile:
         for start, end in spans(place, position, position + len(records)):
             self.archive.records[start:end].view("u1")[:] = records[: end - start].view("u1")
             records = records[end - start :]
+
+    def _lengthen(self, records: int) -> None:
+        """By a good step if there is room, as each new mapping has to fault all its pages in."""
+        held, width = len(self.archive.records), self._record.itemsize
+        for wanted in (max(records, held + held // 4), records) if records > held else ():
+            try:
+                self._extend(self._start + held * width, (wanted - held) * width)
+                self.map()
+                return
+            except OSError:
+                os.ftruncate(self._file, self._start + held * width)
+                if wanted == records:
+                    raise
 
     def _extend(self, start: int, size: int) -> None:
         if hasattr(os, "posix_fallocate"):  # or else a full disk shows at first touch, as SIGBUS

@@ -74,6 +74,14 @@ def machine_code(function: Function) -> Function:
     return cast(Function, entry.compile(signature(entry.py_func)))
 
 
+def address_of(function: Callable[..., int]) -> int:
+    """For `native.call_entry`."""
+    entry: Any = function
+    machine_code(entry)
+    code = entry.overloads[signature(entry.py_func)]
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))
+
+
 def entry_points(*modules: ModuleType) -> list[Any]:
     """Those that the modules define or import."""
     found = (each for module in modules for each in vars(module).values())

@@ -170,6 +170,19 @@ def call_back(_: Any, address: Any) -> Any:
 
 
 @intrinsic
+def call_entry(_: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call the entry point at `jit.address_of`, so that its code need not be compiled in again."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convention, kinds = context.call_conv, signature.args[1:]
+        shape = convention.get_function_type(types.int64, kinds)
+        entry = builder.inttoptr(args[0], shape.as_pointer())
+        return convention.call_function(builder, entry, types.int64, kinds, args[1:])[1]
+
+    return types.int64(types.int64, first, second), emit
+
+
+@intrinsic
 def call_hash(_: Any, address: Any, data: Any, size: Any, seed: Any) -> Any:
     """Call the C function `uint64 f(void *data, size_t size, uint64 seed)` at `address`."""
 

@@ -230,4 +230,6 @@ def decode_balance(payloads: list[bytes], directory: Directory) -> Balance:
 
 def average_price(instrument: Instrument, ticks: int, units: int) -> Decimal | None:
     """Of `units` that cost `ticks` in all, to a millionth of a tick."""
+    if units and ticks % units == 0:
+        return instrument.to_price(ticks // units)
     return instrument.to_average(ticks * PARTS // units) if units else None

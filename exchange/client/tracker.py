@@ -105,8 +105,6 @@ def _decode_fills(reports: Iterable[RawReport], instrument: Instrument) -> list[
 
 
 def _average(fills: list[Fill], filled: int, instrument: Instrument) -> Decimal | None:
-    if len(fills) == 1:
-        return fills[0].price if fills[0].quantity == instrument.to_quantity(filled) else None
     sizes = [instrument.to_units(each.quantity) for each in fills]
     ticks = sum(
         instrument.to_ticks(each.price) * size for each, size in zip(fills, sizes, strict=True)
@@ -174,7 +172,7 @@ class OrderTracker:
         kind, side, _, flags, _, symbol, size, left, order_id, price, filled, _, _, venue_id = first
         key, instrument = (account, symbol, order_id), self.directory.by_number[symbol]
         to_price, amount, total = instrument.to_price, instrument.to_quantity, filled + size
-        tif, stop_price, display, fills = TIFS[0], None, None, []
+        tif, stop_price, display, fills, cost = TIFS[0], None, None, [], 0
         if kind != ACCEPTED:
             fills = _decode_fills(self._later_fills.pop(key, ()), instrument)
             if known := self.orders.pop(key, None):
@@ -190,13 +188,20 @@ class OrderTracker:
         for kind, _, _, flags, _, _, size, left, _, at, filled, _, time_ns, new_id in reports[1:]:
             if kind == FILL:
                 fills.append(Fill(to_price(at), amount(size), new_id, flags & MAKER != 0, time_ns))
+                cost += at * size
             else:
                 venue_id, total = new_id, filled + (size if kind == CANCELED else left)
+        if not filled:
+            average = None
+        elif first[KIND] == ACCEPTED:
+            average = average_price(instrument, cost, filled)
+        else:
+            average = _average(fills, filled, instrument)
         order = Order(
             order_id, account, instrument.symbol, SIDES[side], to_price(price) if price else None,
             amount(total), amount(filled), amount(left), status_of(kind, flags, filled, left),
             fills, tif, flags & POST_ONLY != 0, stop_price, display, venue_id,
-            _REASONS[reports[-1][REASON]], _average(fills, filled, instrument) if filled else None,
+            _REASONS[reports[-1][REASON]], average,
         )  # fmt: skip
         order = replace(order, **more) if more else order
         if left:

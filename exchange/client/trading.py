@@ -228,6 +228,8 @@ class TradingSession(Session):
             page = join_answers((yield self.ask(question, Answer[Order])), question)
             for index, order in enumerate(page):
                 page[index] = yield from self._refreshed(order)
+            if question.status == "open":
+                page[:] = [each for each in page if each.status != "unknown"]
             return page
 
         self._require_account()

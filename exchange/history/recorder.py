@@ -18,6 +18,7 @@ from exchange.client.tracker import (
     ACCEPTED,
     CANCELED,
     FILL,
+    KIND,
     MAKER,
     POST_ONLY,
     REJECTED,
@@ -96,12 +97,10 @@ class Recorder:
                 for each in (terms.taker_fee_bps, terms.maker_fee_bps)
             ]
             for raw in reports:
-                if raw[0] < REJECTED:
-                    terms_at, own = (
-                        by_venue_id.pop(raw[-1], (terms_at, None))
-                        if raw[0] not in (FILL, CANCELED)
-                        else (terms_at, None)
-                    )
+                if raw[KIND] in (FILL, CANCELED):
+                    self._apply(raw, None, name, rates)
+                elif raw[KIND] < REJECTED:
+                    terms_at, own = by_venue_id.pop(raw[-1], (terms_at, None))
                     self._apply(raw, own, name, rates)
             self._save(account)
             if (unpruned := unpruned + len(reports)) > self._most // 16:
@@ -156,11 +155,10 @@ class Recorder:
         return row
 
     def _claimed(self, account: int, order_id: int, request: int) -> str | None:
-        where, values = (
-            "where account = ? and id = ? and request = ?",
+        found = self._store.execute(
+            "select reference from claims where account = ? and id = ? and request = ?",
             [account, signed(order_id), signed(request)],
-        )
-        found = self._store.execute(f"select reference from claims {where}", values).fetchone()
+        ).fetchone()
         if found:
             self._store.execute(
                 "delete from claims where account = ? and reference = ?", [account, found[0]]
@@ -170,10 +168,8 @@ class Recorder:
     def _apply(
         self, raw: RawReport, terms: tuple[Any, ...] | None, name: str, rates: list[int]
     ) -> None:
-        kind, _, reason, flags, account, symbol, size, left, order_id, price, filled, request = raw[
-            :12
-        ]
-        time_ns, venue_id = raw[12:]
+        kind, _, reason, flags, account, symbol, size, left, order_id, price, filled = raw[:11]
+        request, time_ns, venue_id = raw[11:]
         instrument = self._directory.by_number[symbol]
         row = None if kind == ACCEPTED else self._latest(account, symbol, order_id)
         row = row if row and row.order.remaining else self._begin(raw, name)
@@ -208,10 +204,7 @@ class Recorder:
             )  # fmt: skip
             self._fills.append((account, time_ns, order.symbol, row.number, _encode(fill)))
         else:
-            changes["price"], changes["venue_id"] = (
-                instrument.to_price(price) if price else None,
-                venue_id,
-            )
+            changes.update(price=instrument.to_price(price) if price else None, venue_id=venue_id)
         row.order = replace(
             order,
             quantity=amount(filled + (size if kind == CANCELED else left)),

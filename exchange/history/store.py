@@ -68,9 +68,10 @@ def clear(store: sqlite3.Connection) -> None:
 
 
 def prune(store: sqlite3.Connection, account: int, most: int) -> None:
-    """Keep the account's latest finished orders, fills and unused claims, and all live orders."""
+    """Keep all of the account's orders that are known to be live, and the latest of the rest."""
     for table, order, spare in (
         ("orders", "time_ns", "not is_live"),
+        ("orders", "time_ns", "status = 'unknown'"),
         ("fills", "time_ns", "1"),
         ("claims", "rowid", "1"),
     ):

@@ -6,6 +6,7 @@ then an empty one once the venue is ready.
 
 import contextlib
 import gc
+import os
 import sys
 from pathlib import Path
 
@@ -31,3 +32,4 @@ if __name__ == "__main__":
         Supervisor(settings, Path(sys.argv[1]), sys.stdin.fileno(), _tell).run(_tell)
     except ExchangeError as error:
         sys.exit(f"exchange: {error}")
+    os._exit(0)  # all is closed, and taking Numba apart would take a fifth of a second

@@ -14,21 +14,11 @@ from marketdata.itch import messages
 from matcher import listing, loop, process, publisher, queries, snapshot
 from ringbuf import clock, code_cache, idle, jit, ring
 
-_MATCHING = jit.entry_points(process, loop)
-_THE_REST = jit.entry_points(
-    ring,
-    idle,
-    queries,
-    snapshot,
-    publisher,
-    listing,
-    express,
-    routing,
-    report_logs,
-    tape,
-    selection,
-)
-_THE_REST += jit.entry_points(clock)
+_MATCHING = jit.entry_points(process)
+_THE_REST = [
+    *jit.entry_points(ring, idle, clock, queries, snapshot, publisher, listing, loop),
+    *jit.entry_points(express, routing, report_logs, tape, selection),
+]
 _ITCH = jit.entry_points(messages)
 _LOAD = jit.entry_points(sender)  # which no child calls, but `exchange load` soon will
 
