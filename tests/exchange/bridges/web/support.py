@@ -45,6 +45,18 @@ def order(side="buy", quantity=10, price="100.00", symbol="AAPL", **more):
     return {"symbol": symbol, "side": side, "quantity": quantity, "price": price, **more}
 
 
+def sound_body(method, template):
+    """One that the route takes."""
+    by_path = {
+        "/v1/switches": {"account": "a", "skip": 1},
+        "/v1/disconnect": {"account": "a"},
+        "/v1/clock/advance": {"seconds": 0.001},
+        "/v1/prices/{symbol}": {"price": "101"},
+    }
+    by_method = {"post": order(), "patch": {"price": "101"}, "put": {"phase": "open"}}
+    return by_path.get(template) or by_method.get(method)
+
+
 def trade(venue, count):
     """Rest `count` sells of one share, a tick apart, and buy them all."""
     with venue.client("flood", missed_reports=False) as client:

@@ -9,7 +9,7 @@ import pytest
 from exchange.bridges.web.guards import BODY_BYTES, Guard
 from exchange_protocol.names import split_address
 from exchange_protocol.settings import Settings
-from tests.exchange.bridges.web.support import order, request, websocket
+from tests.exchange.bridges.web.support import order, request, sound_body, websocket
 from tests.support import PATIENCE
 
 ORDER = json.dumps(order()).encode()
@@ -94,12 +94,12 @@ def test_a_wrong_token_never_rides_on_a_good_login(guarded):
 
 def test_only_market_data_and_status_are_public(guarded):
     paths = request(guarded, "GET", "/v1/openapi.json").body["paths"]
-    bodies = {"post": order(), "patch": {"quantity": 1}, "put": {"phase": "halt"}}
+    private = "/v1/orders", "/v1/positions", "/v1/history", "/v1/balance"
     for template, methods in paths.items():
         for method in methods:
             path = template.format(symbol="AAPL", id=1)
-            is_public = method == "get" and not path.startswith(("/v1/orders", "/v1/positions"))
-            status = request(guarded, method.upper(), path, bodies.get(method)).status
+            is_public = method == "get" and not path.startswith(private)
+            status = request(guarded, method.upper(), path, sound_body(method, template)).status
             assert status == (200 if is_public else 401), (method, path)
 
 

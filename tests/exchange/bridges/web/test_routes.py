@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from exchange.bridges.web.routes import ROUTES
 from exchange_protocol.names import split_address
-from tests.exchange.bridges.web.support import order, request
+from tests.exchange.bridges.web.support import order, request, sound_body
 from tests.support import PATIENCE, ROOT, orders, wait_for
 
 MANUAL = (ROOT / "docs" / "http.md").read_text()
@@ -207,15 +207,12 @@ def test_every_route_answers_as_the_openapi_document_says(venue):
         schema = described["content"]["application/json"]["schema"]
         OAS31Validator({**schema, "components": document["components"]}).validate(value)
 
-    bodies = {"POST": order(), "PATCH": {"price": "101"}, "PUT": {"phase": "open"}}
-    bodies |= {"/v1/switches": {"account": "a", "skip": 1}, "/v1/disconnect": {"account": "a"}}
-    bodies |= {"/v1/clock/advance": {"seconds": 0.001}, "/v1/prices/{symbol}": {"price": "101"}}
     for template, methods in document["paths"].items():
         for method, operation in methods.items():
             venue.reset()
             venue.set_book("AAPL", asks=[(100, 1), (101, 1)])
             place(venue, "default", client_order_id=7)
-            body = bodies.get(template) or bodies.get(method.upper())
+            body = sound_body(method, template)
             answer = request(venue, method.upper(), template.format(symbol="AAPL", id=7), body)
             assert answer.status < 300, (method, template)
             described = operation["responses"][str(answer.status)]
