@@ -10,7 +10,7 @@ import aiohttp
 import numpy as np
 
 from exchange import COMMAND, Kind, Side
-from tests.support import PATIENCE
+from tests.support import PATIENCE, frozen, orders, pids
 
 COIN, LONG_SYMBOL = "BTC/USD", "XCME:" + "W" * 23 + "/EUR"
 
@@ -55,6 +55,13 @@ def sound_body(method, template):
     }
     by_method = {"post": order(), "patch": {"price": "101"}, "put": {"phase": "open"}}
     return by_path.get(template) or by_method.get(method)
+
+
+def outrun_the_history(venue, account):
+    with venue.client(account) as flood:
+        assert flood.orders() == []  # so it has caught up with the reset
+        with frozen(pids(venue)["history"]):
+            flood.process(orders(500, price=1, tif=2))
 
 
 def trade(venue, count):

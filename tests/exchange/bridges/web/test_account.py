@@ -5,8 +5,14 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.exchange.bridges.web.support import COIN, LONG_SYMBOL, order, request, websocket
-from tests.support import frozen, orders, pids
+from tests.exchange.bridges.web.support import (
+    COIN,
+    LONG_SYMBOL,
+    order,
+    outrun_the_history,
+    request,
+    websocket,
+)
 
 
 def place(venue, **fields):
@@ -130,8 +136,7 @@ def test_fractions_are_decimal_text_on_the_websocket(funded):
 
 
 def test_a_gap_is_shown_on_every_page(funded):
-    with funded.client("book") as flood, frozen(pids(funded)["history"]):
-        flood.process(orders(500, price=1, tif=2))
+    outrun_the_history(funded, "book")
     for listing in ("orders", "fills"):
         gaps = request(funded, "GET", f"/v1/history/{listing}", account="book").body["gaps"]
         assert gaps[0]["missed"] > 0 and gaps[0]["before_ns"].isdigit()

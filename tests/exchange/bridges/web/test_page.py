@@ -5,8 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from tests.exchange.bridges.web.support import COIN, LONG_SYMBOL, trade
-from tests.support import PATIENCE, ROOT, frozen, kill, orders, pids, wait_for
+from tests.exchange.bridges.web.support import COIN, LONG_SYMBOL, outrun_the_history, trade
+from tests.support import PATIENCE, ROOT, kill, wait_for
 
 HAS_COLOUR = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
     .data.some((green, at, all) => at % 4 == 1 && Math.abs(green - all[at - 1]) > 100)"""
@@ -237,8 +237,7 @@ def test_the_ticket_has_every_order_type(page, venue):
 
 @pytest.mark.slow
 def test_the_history_has_pages_and_names_its_gaps(page, funded):
-    with funded.client("book") as flood, frozen(pids(funded)["history"]):
-        flood.process(orders(500, price=1, tif=2))
+    outrun_the_history(funded, "book")
     visit(page, funded)
     page.click("#lists [value=history]")
     page.click("#account")
