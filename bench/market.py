@@ -16,12 +16,13 @@ from exchange import Bars, Client, Feed, Venue
 
 SPEED = 1_000_000
 _READ = """
-import resource, sys, time
+import re, sys, time
 from decimal import Decimal
 from exchange.files.bars import Hours, Instrument, read_bars
-before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+peak_kb = lambda: int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+before, began = peak_kb(), time.process_time()
 read_bars(sys.argv[1], Instrument("A", 0, Decimal("0.01"), 1, 0, 0), Hours(None))
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+print(time.process_time() - began, peak_kb() - before)
 """
 
 
@@ -102,7 +103,7 @@ def report(effort: Effort) -> None:
         ["What", "Unit", "Median (range)"],
         [
             *([f"{days} daily bars, {name}", "s", spread(each)] for name, each in played.items()),
-            [f"reading {rows:,} rows", "s", spread([float(each[0]) for each in reads])],
+            [f"reading {rows:,} rows", "s of CPU", spread([float(each[0]) for each in reads])],
             ["its peak memory", "MB", spread([int(each[1]) / 1024 for each in reads])],
             *([name, "ms", spread(each)] for name, each in calls.items()),
         ],

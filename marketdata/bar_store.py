@@ -56,7 +56,7 @@ class BarStore:
         return self._db.execute("SELECT * FROM marks").fetchall()
 
     def add(self, rows: Records, marks: list[tuple[int, int, int]], reset: list[int]) -> None:
-        """All or none of: forget the symbols in `reset`, then add trades in order of symbol."""
+        """All or none of: forget the symbols in `reset`, then add bars in order of symbol."""
         with self._db as db:
             for table in ("bars", "pruned") if reset else ():
                 named = [(seconds, symbol) for seconds in LENGTHS for symbol in reset]

@@ -8,6 +8,7 @@ import sqlite3
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
@@ -21,12 +22,42 @@ from marketdata.tape import Tape
 from ringbuf.archive import ArchiveFile
 from ringbuf.background import say
 from ringbuf.clock import venue_time
-from ringbuf.jit import Array, machine_code
+from ringbuf.jit import Array, compiled, machine_code
+from ringbuf.native import clear_record
 from ringbuf.wiring import Wiring
 
 STORE_S = 1.0
-MOST_WAITING = 65_536  # trades
+MOST_WAITING = 131_072  # trades
 ASKED, ANSWERED = 0, 1  # in `Wiring.bar_requests`
+
+
+@compiled
+def gather(
+    events: Annotated[Array, EVENT],
+    marks: Annotated[Array, "i8", 2],
+    latest: Annotated[Array, "i8"],
+    bars: Annotated[Array, BAR],
+) -> int:
+    """Make bars of a second, and return how many. `latest` counts up to each symbol's last."""
+    count = 0
+    for index in range(len(events)):
+        trade = events[index]
+        if trade.kind != EventKind.TRADE or trade.sequence <= marks[1, trade.symbol]:
+            continue
+        marks[0, trade.symbol] = trade.sequence
+        time_ns, bar = trade.time_ns // 10**9 * 10**9, bars[max(0, latest[trade.symbol] - 1)]
+        if latest[trade.symbol] == 0 or bar.time_ns != time_ns:
+            bar, count = bars[count], count + 1
+            latest[trade.symbol] = count
+            clear_record(bar)
+            bar.symbol, bar.time_ns = trade.symbol, time_ns
+            bar.open = bar.low = trade.price
+        bar.high, bar.low = max(bar.high, trade.price), min(bar.low, trade.price)
+        bar.close = trade.price
+        bar.trades += 1
+        bar.volume += trade.quantity
+        bar.value += float(trade.price) * trade.quantity
+    return count
 
 
 class BarSubscription:
@@ -71,7 +102,7 @@ class BarKeeper:
         self._resets = tape.symbols["reset_at"]
         self._time = machine_code(venue_time)
         self._era = self._current_era()
-        self._most_bytes = min(settings.retention.trades // 4, MOST_WAITING) * FRAME
+        self._most_bytes = min(settings.retention.trades // 2, MOST_WAITING) * FRAME
         self._store_at = 0.0
         self._has_failed = False
         self._round: Iterator[None] | None = None
@@ -120,16 +151,14 @@ class BarKeeper:
         if not (self._waiting or len(reset)):
             return
         events, self._waiting = np.frombuffer(self._waiting, EVENT), bytearray()
-        symbols = events["symbol"].copy()
-        is_shown = events["sequence"] > self._resets[symbols]
-        order = np.flatnonzero(is_shown & (events["kind"] == EventKind.TRADE))
-        order = order[np.argsort(symbols[order], kind="stable")]
-        trades, marks = events.take(order), self._marks.copy()
-        marks[0, trades["symbol"]], marks[1, reset] = trades["sequence"], self._resets[reset]
+        bars, marks = np.empty(len(events), BAR), self._marks.copy()
+        marks[1, reset] = self._resets[reset]
+        bars = bars[: machine_code(gather)(events, marks, np.zeros(len(self._resets), "i8"), bars)]
+        bars = bars.take(np.argsort(bars["symbol"], kind="stable"))
         changed = np.flatnonzero((marks != self._marks).any(axis=0))
         try:
             rows = list(zip(changed.tolist(), *marks[:, changed].tolist(), strict=True))
-            self._store.add(_as_bars(trades), rows, reset.tolist())
+            self._store.add(bars, rows, reset.tolist())
             self._marks = marks
         except sqlite3.Error as error:
             if not self._has_failed:
@@ -181,11 +210,3 @@ class BarKeeper:
             bars = fold(np.concatenate(runs), seconds, self._hours)
             bars["kind"] = EventKind.BAR
             subscription.send(bars.take(np.argsort(bars["time_ns"], kind="stable")).tobytes())
-
-
-def _as_bars(trades: Array) -> Array:
-    rows = np.zeros(len(trades), BAR)
-    rows["symbol"], rows["time_ns"], rows["trades"] = trades["symbol"], trades["time_ns"], 1
-    rows["open"] = rows["high"] = rows["low"] = rows["close"] = trades["price"]
-    rows["volume"], rows["value"] = trades["quantity"], trades["price"] * 1.0 * trades["quantity"]
-    return rows

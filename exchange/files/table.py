@@ -149,12 +149,16 @@ class Table:
 
     def _is_plain(self, lines: list[str]) -> bool:
         """Whether splitting is all that these lines need, which is several times quicker."""
-        if not self._started or self._spaced or self._delimiter == " ":
+        if not self._started or self._spaced or self._delimiter in " ":
             return False
         text = "".join(lines).replace(self._delimiter, "")
         if self._repeated and "".join(self._repeated) in text:
             return False
-        return text.isascii() and not any(each in text for each in '"#/ \t\v\f')
+        if " " in text:  # as between a date and its time, which needs no trimming
+            cells = self._delimiter.join(["", *lines, ""])
+            if f" {self._delimiter}" in cells or f"{self._delimiter} " in cells:
+                return False
+        return text.isascii() and not any(each in text for each in (*'"#\t\v\f', "//"))
 
     def _row(self, whole: str) -> list[str]:
         if not self._started and (declared := _DECLARATION.fullmatch(whole.lstrip())):

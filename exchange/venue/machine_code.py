@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from exchange.load import sender
 from gateway import report_logs, routing
-from marketdata import selection, tape
+from marketdata import bars, selection, tape
 from marketdata.itch import messages
 from matcher import listing, process, publisher, queries, shard, snapshot
 from ringbuf import clock, code_cache, idle, jit, ring
@@ -18,7 +18,7 @@ _MATCHING = jit.entry_points(process)
 _THE_REST = jit.entry_points(
     ring, idle, queries, snapshot, publisher, listing, shard, routing, report_logs, tape, selection
 )
-_THE_REST += jit.entry_points(clock)
+_THE_REST += jit.entry_points(clock, bars)
 _ITCH = jit.entry_points(messages)
 _LOAD = jit.entry_points(sender)  # which no child calls, but `exchange load` soon will
 

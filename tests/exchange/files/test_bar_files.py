@@ -148,6 +148,14 @@ def test_a_fault_gets_its_line_and_cause(read, text, cause):
         read(text)
 
 
+@pytest.mark.parametrize("pad", ["", " "])
+def test_a_long_file_reads_alike_after_its_first_block(read, pad):
+    start = datetime.datetime(2024, 1, 13)
+    times = [start + datetime.timedelta(minutes=each) for each in range(9000)]
+    found = read(HEADER + "".join(f"{each:%m/%d/%Y %H:%M}{pad},1,3,1,2,5\n" for each in times))
+    assert rows(found) == [(ns(f"{each}-05:00"), 100, 300, 100, 200, 5) for each in times]
+
+
 def test_a_file_has_a_most_rows(read, monkeypatch):
     monkeypatch.setattr(reader, "MOST_ROWS", 1)
     with pytest.raises(BadInput, match="over 1 bars"):

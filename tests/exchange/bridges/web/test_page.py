@@ -172,3 +172,15 @@ def test_a_reset_clears_an_open_page(page, venue):
     venue.reset()
     expect(page.locator("#last")).not_to_have_text("0.03")
     expect(page.locator("#tape .row")).to_have_count(0)
+
+
+def test_the_chart_shows_the_venues_bars_of_each_period(page, venue):
+    venue.move_price("AAPL", 100)
+    venue.advance(2 * 86_400)
+    venue.move_price("AAPL", 90, gap=True)
+    visit(page, venue)
+    page.click("#periods button:text-is('1d')")
+    expect(page.locator("#candle")).to_contain_text(re.compile(r"\d{4}-\d\d-\d\d\sO 90.00"))
+    expect(page.locator("#high")).to_have_text("100.00")
+    venue.move_price("AAPL", 89)
+    expect(page.locator("#candle")).to_contain_text("C 89.00")
