@@ -15,9 +15,10 @@ from exchange.client.commands import Changes, Instructions
 from exchange.client.connector import Connector, checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
+from exchange.client.querying import OrderName, Paging
 from exchange.client.questions import Page
 from exchange.client.results import AccountFill, Balance, Depth, Order, Positions, Report
-from exchange.client.trading import OrderName, Paging, TradingSession
+from exchange.client.trading import TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
 from exchange_protocol.hours import Clock
