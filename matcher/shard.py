@@ -80,8 +80,7 @@ class Shard:
         self._engine = Engine(book, self._publish, publishes=True)
         self._publisher = Publisher(book, self._events, settings.depth_levels)
         self._published_before = self._reports.head - snapshot.reports
-        self._replay(list(segments.values()))
-        self._share_funds(wiring.shares[shard])
+        self._replay(list(segments.values()), wiring.shares[shard])
         reports, events = wiring.reports.only(shard), wiring.events.only(shard)
         self._loop = Loop(
             plan=np.zeros(1, PLAN),
@@ -101,14 +100,14 @@ class Shard:
         self._loop.plan[["levels", "process_at"]] = settings.depth_levels, address_of(process)
 
     def _share_funds(self, shares: Array) -> None:
-        """Only now, as the gateway must not see the past that a replay goes through."""
+        """Only after a replay, as the gateway must not see the past that it goes through."""
         self._engine.run(self._commands.slots[0, :0])
         shares["version"] |= 1
         shares[["low", "high"]] = self._book.shares[["low", "high"]]
         shares["version"] += 1
         self._book.shares = shares
 
-    def _replay(self, segments: list[Segment]) -> None:
+    def _replay(self, segments: list[Segment], shares: Array) -> None:
         self._heed_listeners()
         for segment in segments:
             for commands in segment.commands():
@@ -116,6 +115,7 @@ class Shard:
         self._book.state["trades"] = 0
         self._stats["resting"] = self._book.state["live"]
         self._stats["next_expiry_ns"] = ALWAYS if self._book.state["expiries"] else NEVER
+        self._share_funds(shares)  # before the tail tells the gateway that they are up to date
         self._consume(self._commands, 0, max(segments[-1].position, self._tail()))
         self._publisher.refresh()
 

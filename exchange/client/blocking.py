@@ -126,7 +126,7 @@ class Client(_Connected):
             return self._call(self._session.process, commands)
 
     def order(self, order: OrderName, symbol: str | None = None) -> Order | None:
-        """The order as the venue has it, or None if it is not live."""
+        """The order as the venue has it, or None if it is not live: `find_order` has those too."""
         return self._call(self._session.order, order, symbol)
 
     def open_orders(self, symbol: str | None = None) -> list[Order]:
