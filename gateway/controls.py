@@ -77,7 +77,7 @@ class Controls:
             self._gateway.ingress.end_delays()
             permits["refuse_next"] = permits["paid_until_ns"] = 0
             logs = self._gateway.reports.archive.logs
-            logs["sent"] = logs["oldest"] = logs["head"]
+            logs["sent"] = logs["oldest"] = self._gateway.wiring.cleared[:] = logs["head"]
             if not self._gateway.questions.ask(Errand.RESET, peer, 0, b""):
                 raise Rejected(Reason.VENUE_DOWN, "the history is not answering, so it was kept")
             return NO_ACCOUNT

@@ -89,7 +89,7 @@ def _wait(lanes: Lanes, entries: Array, reports: Array, answers: Array, until_ns
             is_due |= poll_all(entries, timeout_ms) > 0
             set_asleep(reports, 0)
             set_asleep(answers, 0)
-            return is_due
+            return bool(is_due)
     return True
 
 

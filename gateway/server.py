@@ -85,7 +85,7 @@ class Gateway(Server[Connection]):
             limits.login_seconds,
             heartbeat,
         )
-        self._wiring = wiring
+        self.wiring = wiring
         self._lineage, self._directory = lineage, directory
         self._limits = limits
         self._most_backlog = limits.client_buffer_mb * MEGABYTE
@@ -138,14 +138,14 @@ class Gateway(Server[Connection]):
         while self._has_work() and time.monotonic() < deadline:
             self.turn(1)
         self.run_periodic_tasks()  # which write again any file that has just been deleted
-        why = self._wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
+        why = self.wiring.shutdown_notice[0].decode(errors="replace") or "the venue has stopped"
         self.dismiss_all(error_notice(Rejected(Reason.SHUTDOWN, why)))
 
     def _has_work(self) -> bool:
-        rings = self._wiring.commands, self._wiring.reports, self._wiring.answers
+        rings = self.wiring.commands, self.wiring.reports, self.wiring.answers
         in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
         is_waiting = self.ingress.holding or self._disconnects.settling
-        return bool(in_rings or is_waiting) and not self._wiring.shutdown_notice[0]
+        return bool(in_rings or is_waiting) and not self.wiring.shutdown_notice[0]
 
     def greet(self, connection: socket.socket) -> Connection:
         peer = Connection(connection, next(self._numbers))
@@ -188,8 +188,8 @@ class Gateway(Server[Connection]):
             return super().wait(timeout_ms)
         rings = (
             self.ingress.routes,
-            self._wiring.reports,
-            self._wiring.answers,
+            self.wiring.reports,
+            self.wiring.answers,
             self.reports.archive,
         )
         left, entry, start, end, logs = self._serve_lanes(
@@ -305,8 +305,8 @@ class Gateway(Server[Connection]):
 
     def _forward_answers(self) -> None:
         frames = self._piece.view(np.uint8).data
-        for shard in range(len(self._wiring.stats) + 1):
-            if not take_piece(self._wiring.answers, shard, self.reports.archive, self._piece):
+        for shard in range(len(self.wiring.stats) + 1):
+            if not take_piece(self.wiring.answers, shard, self.reports.archive, self._piece):
                 continue
             number, request, after_report, length, reason, first, last, _ = _unpack_piece(frames)
             if (peer := self.by_number.get(number)) is None:

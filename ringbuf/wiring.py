@@ -19,6 +19,7 @@ class Wiring(NamedTuple):
     stats: Array
     open_orders: Array  # by shard, then by account
     shares: Array  # the same: each shard's part in buying power
+    cleared: Array  # by log of reports: its head at the latest reset
     capital: Array  # by account alone
     clock: Array  # one CLOCK
     leads: Array  # by slot of `commands`: how far its time stamp was ahead of the real time

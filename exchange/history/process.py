@@ -174,7 +174,7 @@ class History:
         if errand == Errand.RESET:
             with self._store:
                 store.clear(self._store)
-                self._recorder.start_afresh()
+                self._recorder.start_afresh(self._wiring.cleared)
             return b""
         try:
             if errand == Errand.CLAIM:

@@ -32,6 +32,7 @@ from exchange_protocol.prices import EXACT, Directory
 from exchange_protocol.records import FRAME, TERMS, codec
 from exchange_protocol.settings import AccountTerms
 from ringbuf.archive import ArchiveFile
+from ringbuf.jit import Array
 
 CHUNK = 65_536  # reports in one transaction
 _unpack_terms = codec(TERMS).iter_unpack
@@ -62,13 +63,12 @@ class Recorder:
         self._fills: list[tuple[Any, ...]] = []
         self._last_number = 0
 
-    def start_afresh(self) -> None:
-        """In an empty store: what the logs no longer hold is no gap."""
-        oldest, half = self._logs.archive.logs["oldest"], len(self._logs.archive.logs) // 2
-        places = zip(range(half), oldest[:half].tolist(), oldest[half:].tolist(), strict=True)
+    def start_afresh(self, cleared: Array) -> None:
+        """In an empty store: what each log held up to its place in `cleared` is no gap."""
+        places = enumerate(cleared.reshape(2, -1).T.tolist())
         self._store.executemany(
-            f"insert into accounts values (?, {self._epoch}, ?, ?, 0, 0)",
-            (each for each in places if each[1]),
+            "insert into accounts values (?, ?, ?, ?, 0, 0)",
+            ((account, self._epoch, *heads) for account, heads in places if heads[0]),
         )
 
     def record(self, account: int, name: str, terms: AccountTerms, now_ns: int) -> int:

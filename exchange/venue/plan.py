@@ -130,6 +130,7 @@ def create_wiring(settings: Settings) -> Wiring:
             stats=shared_array(records.SHARD_STATS, shards),
             open_orders=shared_array("i8", shards, settings.limits.accounts),
             shares=shared_array(records.SHARE, shards, settings.limits.accounts),
+            cleared=shared_array("i8", 2 * settings.limits.accounts),
             capital=shared_array(records.CAPITAL, settings.limits.accounts),
             clock=shared_array(CLOCK, 1),
             leads=shared_array("i8", shards, rings.commands or size),

@@ -9,6 +9,7 @@ from decimal import Decimal
 import pytest
 
 from exchange import AsyncClient, BadInput, OutcomeUnknown, Reason, Rejected, Venue
+from exchange_protocol.codes import Action
 from tests.support import frozen, kill, kill_everything, orders, pids, refused, wait_for
 
 
@@ -131,6 +132,14 @@ def test_a_flood_is_a_gap_for_its_own_account_and_old_orders_go():
             flood.submit("AAPL", "sell", 9, 5, client_order_id="early")
         assert flood.find_order(early.id, "AAPL").remaining == 7
         assert ([each.status for each in calm.orders()], calm.orders().gaps) == (["filled"], [])
+
+
+def test_a_flood_just_after_a_reset_is_a_gap_too(venue):
+    with venue.client() as client:
+        with frozen(pids(venue)["history"]), venue.client("admin") as admin:
+            admin._call(admin._session.control, Action.CLEAR, int)
+            client.process(orders(40_000, price=1, tif=2))
+        assert [gap.missed for gap in client.orders(limit=1).gaps] == [80_000 - 65_536]
 
 
 def test_a_damaged_history_is_named_and_trading_goes_on(tmp_path):
