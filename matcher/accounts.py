@@ -38,7 +38,7 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
     if fee_ppm:
         add_product(holding.maker_fees if maker else holding.taker_fees, price * fee_ppm, quantity)
     if unlikely(holding.volume >= MAX_VOLUME):
-        account.is_checked = True
+        account.is_checked = book.state[0].has_checks = True
 
 
 @outlined

@@ -184,6 +184,7 @@ STATE = _record(
     publishes_orders="?",  # those of the order-by-order channel too
     writes_terms="?",  # there is a history, which wants them
     has_funds="?",
+    has_checks="?",  # some account has limits or cash
     grows="?",  # the pools are not at their limit yet
 )
 

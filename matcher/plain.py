@@ -74,7 +74,14 @@ def _is_allowed(book: Book, command: Record, slot: int, side: int) -> bool:
 
 
 @inline
-def _add(book: Book, command: Record) -> bool:
+def _set_open(book: Book, slot: int, remaining: int, counts: bool) -> None:
+    if counts:
+        set_remaining(book, slot, remaining)
+    book.orders[slot].remaining = remaining
+
+
+@inline
+def _add(book: Book, command: Record, counts: bool) -> bool:
     state, side, quantity = book.state[0], i64(command.side), command.quantity
     if unlikely(side > Side.SELL or command.tif > TimeInForce.IOC) or not _has_sound_terms(command):
         return False
@@ -83,8 +90,8 @@ def _add(book: Book, command: Record) -> bool:
     bucket = find_bucket(book, command)
     if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
         return False
-    is_checked = book.accounts[command.account].is_checked
-    if unlikely(is_checked) and not _is_allowed(book, command, NONE, side):
+    is_checked = counts and book.accounts[command.account].is_checked
+    if is_checked and not _is_allowed(book, command, NONE, side):
         return False
     venue_id = next_venue_id(book, command.symbol)
     if unlikely(state.writes_terms) and command.tif:
@@ -100,7 +107,7 @@ def _add(book: Book, command: Record) -> bool:
     order = book.orders[slot]
     order.flags, order.stp, order.venue_id = 0, book.accounts[command.account].stp, venue_id
     order.filled, order.remaining, order.shown = 0, quantity, quantity
-    if unlikely(is_checked):
+    if is_checked:
         start_counting(book, slot)
     join_level(book, ladder_of(book, command.symbol, side), slot, command.price)
     announce(book, command, order, EventKind.ADD, i64(quantity))
@@ -108,7 +115,7 @@ def _add(book: Book, command: Record) -> bool:
 
 
 @inline
-def _cancel(book: Book, command: Record) -> bool:
+def _cancel(book: Book, command: Record, counts: bool) -> bool:
     bucket = find_bucket(book, command)
     if book.buckets[bucket] == NONE:
         return _refuse_unknown(book, command)
@@ -121,13 +128,13 @@ def _cancel(book: Book, command: Record) -> bool:
     report.quantity, report.filled = order.remaining, order.filled
     leave_level(book, ladder_of(book, command.symbol, order.side), order)
     announce(book, command, order, EventKind.DELETE, i64(order.shown))
-    set_remaining(book, slot, 0)
+    _set_open(book, slot, 0, counts)
     retire_order(book, bucket)
     return True
 
 
 @inline
-def _move(book: Book, command: Record) -> bool:
+def _move(book: Book, command: Record, counts: bool) -> bool:
     if not _has_sound_terms(command):
         return False
     slot = book.buckets[find_bucket(book, command)]
@@ -139,17 +146,16 @@ def _move(book: Book, command: Record) -> bool:
     is_special = order.flags & ~COUNTED | order.display
     if unlikely(is_special != 0) or keeps_place or _crosses(book, command, side):
         return False
-    if unlikely(book.accounts[command.account].is_checked) and not _is_allowed(
-        book, command, slot, side
-    ):
+    is_checked = counts and book.accounts[command.account].is_checked
+    if is_checked and not _is_allowed(book, command, slot, side):
         return False
     ladder = ladder_of(book, command.symbol, side)
     leave_level(book, ladder, order)
     announce(book, command, order, EventKind.DELETE, i64(order.shown))
     renumber(book, slot)
-    set_remaining(book, slot, 0)
+    _set_open(book, slot, 0, counts)
     order.price, order.shown = command.price, quantity
-    set_remaining(book, slot, i64(quantity))
+    _set_open(book, slot, i64(quantity), counts)
     report = _report(book, command, ReportKind.MODIFIED, order.venue_id)
     report.side, report.remaining, report.filled = side, quantity, order.filled
     join_level(book, ladder, slot, command.price)
@@ -158,7 +164,8 @@ def _move(book: Book, command: Record) -> bool:
 
 
 @inline
-def apply_plain(book: Book, command: Record) -> bool:
+def apply_plain(book: Book, command: Record, counts: bool) -> bool:
+    """`counts` is a constant, which is false only if no account has limits or cash."""
     if unlikely(not book.is_plain[command.symbol] or command.account >= len(book.accounts)):
         return False
     special = i64(command.refusal | command.flags | command.stp | command.display)
@@ -166,7 +173,7 @@ def apply_plain(book: Book, command: Record) -> bool:
     if unlikely(special != 0 or book.state[0].reports + 3 > len(book.reports)):
         return False
     if command.kind == Kind.NEW:
-        return _add(book, command)
+        return _add(book, command, counts)
     if command.kind == Kind.CANCEL:
-        return _cancel(book, command)
-    return bool(command.kind == Kind.MODIFY) and _move(book, command)
+        return _cancel(book, command, counts)
+    return bool(command.kind == Kind.MODIFY) and _move(book, command, counts)

@@ -100,6 +100,7 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
     book.tick["account"] = NO_ACCOUNT
     has_limits = limits.view("i8").max(axis=1)[accounts["limits"]] | accounts["max_open_orders"] > 0
     book.accounts["is_checked"] = has_limits | accounts["has_cash"] | accounts["long_only"]
+    state["has_checks"] = book.accounts["is_checked"].any()
     book.is_plain[: len(instruments)] = (instruments["lot"] == 1) & (instruments["band_ppm"] == 0)
     if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
         with contextlib.suppress(OSError):  # the system may not overcommit

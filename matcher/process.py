@@ -37,7 +37,7 @@ def _check_address(book: Book, command: Record) -> int:
     return Reason.UNKNOWN_SYMBOL.value
 
 
-@outlined
+@inline
 def _apply(book: Book, command: Record) -> Reason:
     bucket = find_bucket(book, command)
     slot, reason = book.buckets[bucket], Reason.NONE
@@ -77,7 +77,7 @@ def _take_prefix(book: Book, frame: Record) -> None:
     elif frame.kind == Kind.FUNDS and frame.account < len(book.accounts):
         account = book.accounts[frame.account]  # see funds.py; two words hold the amount
         account.funds[0], account.funds[1] = frame.price, frame.stop_price
-        account.has_cash = account.is_checked = True
+        account.has_cash = account.is_checked = book.state[0].has_checks = True
 
 
 @outlined
@@ -95,16 +95,8 @@ def _expire(book: Book, time_ns: int) -> None:
         touch(book, symbol)
 
 
-@inline
-def step(book: Book, command: Record) -> None:
-    if unlikely(command.time_ns >= book.state[0].attention_ns):
-        is_timed = not Kind.INSTRUCTIONS <= command.kind <= Kind.FUNDS
-        if is_timed and command.time_ns >= next_expiry(book):
-            _expire(book, command.time_ns)
-        if command.symbol < len(book.watches):
-            touch(book, command.symbol)
-    if apply_plain(book, command):
-        return
+@outlined
+def _apply_in_full(book: Book, command: Record) -> None:
     if Kind.TICK <= command.kind <= Kind.FUNDS:
         _take_prefix(book, command)
         return
@@ -118,6 +110,15 @@ def step(book: Book, command: Record) -> None:
     if unlikely(command.flags & Flag.EXTENDED != 0):
         _clear_prefixes(book)
     conclude(book, command)
+
+
+@inline
+def _attend(book: Book, command: Record) -> None:
+    is_timed = not Kind.INSTRUCTIONS <= command.kind <= Kind.FUNDS
+    if is_timed and command.time_ns >= next_expiry(book):
+        _expire(book, command.time_ns)
+    if command.symbol < len(book.watches):
+        touch(book, command.symbol)
 
 
 @inline
@@ -140,16 +141,46 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
     prefetch(book.owner_links, book.owner_links[slot].next)
 
 
+@inline
+def _run_plain(book: Book, commands: Array, index: int, with_care: bool) -> int:
+    """Returns where it stopped. Without care, nothing may expire and no account be checked."""
+    while index < len(commands):
+        command = commands[u64(index)]
+        if unlikely(book.state[0].live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
+            _look_ahead(book, commands, index)
+        if with_care and command.time_ns >= book.state[0].attention_ns:
+            _attend(book, command)
+        if unlikely(not apply_plain(book, command, with_care)):
+            break
+        index += 1
+    return index
+
+
+@outlined
+def _run_with_care(book: Book, commands: Array, index: int) -> int:
+    return _run_plain(book, commands, index, True)
+
+
+@inline
+def apply_all(book: Book, commands: Array) -> None:
+    state, index = book.state[0], 0
+    while index < len(commands):
+        if unlikely(state.has_checks or state.expiries != 0):
+            index = _run_with_care(book, commands, index)
+        else:
+            index = _run_plain(book, commands, index, False)
+        if index < len(commands):
+            _apply_in_full(book, commands[index])
+            index += 1
+
+
 @compiled
 def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
     """Apply `commands` in order, and return how many reports the output then holds."""
     state = book.state[0]
     state.reports = 0
     state.events = 0
-    for index in range(len(commands)):
-        if unlikely(state.live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
-            _look_ahead(book, commands, index)
-        step(book, commands[u64(index)])
+    apply_all(book, commands)
     if state.stale:
         revalue(book)
     if len(commands):

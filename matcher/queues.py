@@ -126,7 +126,7 @@ def slice_of(order: Record) -> int:
     return u32(min(order.display, order.remaining) if order.display else order.remaining)
 
 
-@outlined
+@inline
 def _count_rare(book: Book, order: Record, sign: int) -> None:
     detail = book.details[order.level]
     detail.hidden += sign * (i64(order.remaining) - i64(order.shown)) if order.display else 0

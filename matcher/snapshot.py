@@ -88,6 +88,7 @@ def restore(snapshot: Snapshot) -> Book:
         book.state[name] = getattr(snapshot, name)
     book.prefixes[:-1] = snapshot.prefixes
     book.accounts["is_checked"][held["account"][held["volume"] >= MAX_VOLUME]] = True
+    book.state["has_checks"] = book.accounts["is_checked"].any()
     extras = _with_slots(snapshot.extras, orders)
     for rows, put in ((held, put_holdings_back), (orders, put_back)):
         for start in range(0, len(rows), STEP):

@@ -171,7 +171,8 @@ class OrderTracker:
         first = reports[0]
         kind, side, _, flags, _, symbol, size, left, order_id, price, filled, _, _, venue_id = first
         key, instrument = (account, symbol, order_id), self.directory.by_number[symbol]
-        to_price, amount, total = instrument.to_price, instrument.to_quantity, filled + size
+        to_price, total = instrument.to_price, filled + size
+        amount = instrument.to_quantity if instrument.is_fractional else int
         tif, stop_price, display, fills, cost = TIFS[0], None, None, [], 0
         if kind != ACCEPTED:
             fills = _decode_fills(self._later_fills.pop(key, ()), instrument)
