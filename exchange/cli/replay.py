@@ -28,7 +28,7 @@ from exchange.client.results import Depth
 from exchange.replay.lobster import Recording, Type
 from exchange.replay.opening import read_opening
 from exchange.replay.player import Outcome, Player
-from exchange.replay.script import ODD_LOT, OFF_TICK, PRICE_UNITS, Script
+from exchange.replay.script import ODD_LOT, OFF_TICK, PRICE_UNITS, TOO_LARGE, Script
 from exchange_protocol.errors import BadInput, ExchangeError
 from exchange_protocol.prices import Directory, Instrument
 
@@ -37,6 +37,7 @@ _WORDS = {
     "cross": "crosses",
     OFF_TICK: "off the tick",
     ODD_LOT: "not in whole lots",
+    TOO_LARGE: "above the largest order that the lot allows",
     "unknown_order": "for orders no longer in the book",
 }
 
@@ -78,7 +79,8 @@ def _check_fit(recording: Recording, instrument: Instrument) -> None:
             unfit[script.obstacle(message)] += 1
             prices, sizes = math.gcd(prices, message.price), math.gcd(sizes, message.size)
     tick = Decimal(math.gcd(prices, 100)) / PRICE_UNITS
-    for why, mend in ((OFF_TICK, f"tick = {tick:f}"), (ODD_LOT, f"lot = {math.gcd(sizes, 100)}")):
+    lot = f"lot = {math.gcd(sizes, 100)}"
+    for why, mend in ((OFF_TICK, f"tick = {tick:f}"), (ODD_LOT, lot), (TOO_LARGE, lot)):
         if unfit[why]:
             cause = f"{unfit[why]:,} messages are {_WORDS[why]}"
             advice = f"list {instrument.symbol} with `{mend}` to play them"

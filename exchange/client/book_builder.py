@@ -5,6 +5,7 @@ from decimal import Decimal
 from exchange.client.events import Event, OrderEvent, RestingOrder, Snapshot, Uncross
 from exchange.client.results import SIDES, Depth, Level, SideName
 from exchange_protocol.errors import ExchangeError
+from exchange_protocol.prices import Amount
 
 
 class BookBuilder:
@@ -13,7 +14,9 @@ class BookBuilder:
     def __init__(self, symbol: str) -> None:
         self.symbol = symbol.strip().upper()
         self.sequence: int | None = None  # until the first snapshot
-        self._queues: dict[SideName, dict[Decimal, dict[int, int]]] = {side: {} for side in SIDES}
+        self._queues: dict[SideName, dict[Decimal, dict[int, Amount]]] = {
+            side: {} for side in SIDES
+        }
 
     def apply(self, event: Event) -> None:
         if event.symbol != self.symbol:
@@ -48,7 +51,7 @@ class BookBuilder:
             for venue_id, quantity in queue.items()
         ]
 
-    def _best(self, side: SideName) -> list[tuple[Decimal, dict[int, int]]]:
+    def _best(self, side: SideName) -> list[tuple[Decimal, dict[int, Amount]]]:
         return sorted(self._queues[side].items(), key=lambda item: item[0], reverse=side == "buy")
 
     def _add(self, order: RestingOrder | OrderEvent) -> None:

@@ -53,7 +53,7 @@ def _target(client: TradingConnection, instrument: Instrument) -> Target:
     prices = [level.price for level in depth.bids + depth.asks]
     prices = prices or list(filter(None, [instrument.reference_price]))
     price = sum(map(instrument.to_ticks, prices)) // len(prices) if prices else USUAL_PRICE
-    return Target(instrument.number, instrument.lot, price)
+    return Target(instrument.number, instrument.lot_units, price)
 
 
 def _wait(busy: list[tuple[TradingConnection, Sender]]) -> float:

@@ -21,7 +21,7 @@ from exchange_protocol.prices import Instrument
 PRICE_UNITS = 10_000  # to the dollar
 LONGEST_RUN = 4096
 
-OFF_TICK, ODD_LOT = "off_tick", "odd_lot"
+OFF_TICK, ODD_LOT, TOO_LARGE = "off_tick", "odd_lot", "too_large"
 _NEVER_PLAYED: dict[int, str] = {Type.HIDDEN: "hidden_execution", Type.CROSS: "cross"}
 _PHASES = {-1: Phase.HALT, 0: Phase.AUCTION, 1: Phase.OPEN}
 
@@ -48,6 +48,10 @@ class Script:
         self._instrument = instrument
         top, bottom = instrument.tick.as_integer_ratio()
         self._ticks_per_unit = bottom, top * PRICE_UNITS
+        self._lot, self._unit = (
+            instrument.lot.as_integer_ratio(),
+            instrument.unit.as_integer_ratio(),
+        )
         self._seeds = deque(recording.seeds)
         self._phase = Phase.OPEN
 
@@ -61,7 +65,7 @@ class Script:
                 message.time_ns != run[0].time_ns
                 or message.type not in (Type.EXECUTE, Type.HIDDEN)
                 or (message.type == Type.EXECUTE and message.side != run[0].side)
-                or shares + message.size > MAX_QUANTITY
+                or self._units(shares + message.size) > MAX_QUANTITY
                 or len(run) == LONGEST_RUN
             ):
                 yield from self._execute(run)
@@ -87,8 +91,14 @@ class Script:
             return _NEVER_PLAYED.get(message.type)
         if not self._ticks(message):
             return OFF_TICK
-        is_odd = message.type != Type.DELETE and message.size % self._instrument.lot
-        return ODD_LOT if is_odd else None
+        if message.type == Type.DELETE:
+            return None
+        if message.size * self._lot[1] % self._lot[0]:
+            return ODD_LOT
+        return TOO_LARGE if self._units(message.size) > MAX_QUANTITY else None
+
+    def _units(self, shares: int) -> int:
+        return shares * self._unit[1] // self._unit[0]
 
     def _ticks(self, message: Message) -> int:
         ticks, rest = divmod(message.price * self._ticks_per_unit[0], self._ticks_per_unit[1])
@@ -124,7 +134,8 @@ class Script:
                 yield from self._change(seed, is_seed=True)
 
     def _change(self, message: Message, is_seed: bool = False) -> Iterator[Cue]:
-        time_ns, kind, order_id, size, _, side, _ = message
+        time_ns, kind, order_id, shares, _, side, _ = message
+        size = self._units(shares)
         if kind != Type.DELETE and self._phase == Phase.HALT:  # a halt here would refuse it
             yield from self._enter(message, Phase.AUCTION)
         if kind == Type.ADD:
@@ -140,9 +151,11 @@ class Script:
         """Executions with one time and side were one incoming order."""
         if played := [each for each in run if not self.obstacle(each)]:
             first = played[0]
-            expected = tuple((each.order_id, each.size, self._ticks(each)) for each in played)
+            expected = tuple(
+                (each.order_id, self._units(each.size), self._ticks(each)) for each in played
+            )
             limit = (min if first.side == BUY else max)(ticks for *_, ticks in expected)
-            size = sum(each.size for each in played)
+            size = sum(units for _, units, _ in expected)
             yield from self._enter(first, Phase.OPEN)
             frame = self._new(MAX_ORDER_ID, 1 - first.side, size, limit, TimeInForce.IOC)
             yield Cue(first.time_ns, frame, expected)

@@ -82,7 +82,7 @@ class Simulation:
         seed: int = 0,
         built_in: bool = True,
         tick: Price = "0.01",
-        lot: int = 1,
+        lot: Quantity = 1,
         reference_price: Price | None = None,
         band_percent: Price | None = None,
         accounts: Sequence[Mapping[str, Any]] = (),

@@ -4,6 +4,7 @@ import heapq
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,8 +13,10 @@ import numpy as np
 from exchange.venue.data_folder import JOURNAL, read_manifest
 from exchange_protocol.codes import (
     NO_SIDE,
+    PARTS,
     EventKind,
     Flag,
+    Instruction,
     Kind,
     Phase,
     Reason,
@@ -23,8 +26,8 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from exchange_protocol.errors import StorageError
-from exchange_protocol.prices import Instrument
-from exchange_protocol.records import EVENT, FRAME, REPORT
+from exchange_protocol.prices import EXACT, Instrument
+from exchange_protocol.records import COMMAND, EVENT, FRAME, INSTRUCTIONS, REPORT, codec
 from gateway.accounts import read_names
 from matcher import engine, snapshot
 from matcher.book import Book
@@ -37,17 +40,35 @@ Row: TypeAlias = tuple[Any, ...]
 
 COMMAND_COLUMNS = [
     "time_ns", "kind", "account", "symbol", "client_order_id", "side", "price", "quantity", "tif",
-    "flags", "stop_price", "display", "stp", "phase", "refusal",
+    "flags", "stop_price", "display", "stp", "phase", "refusal", "trail", "trail_percent",
+    "expire_ns", "take_profit", "stop_loss", "stop_limit",
 ]  # fmt: skip
 TRADE_COLUMNS = [
     "time_ns", "symbol", "trade_id", "price", "quantity", "aggressor",
     "buyer", "buy_order_id", "seller", "sell_order_id",
 ]  # fmt: skip
 
+_unpack_instructions = codec(INSTRUCTIONS, "flags", "trail_ppm", "trail", "expire_ns").unpack_from
+_unpack_leg = codec(COMMAND, "price", "stop_price").unpack_from
+
 
 def _named(choices: Any, value: int) -> Any:
     """A journal also holds commands that were refused for values that have no name."""
     return choices._value2member_map_.get(value, value)
+
+
+def _folded(leading: bytes) -> tuple[int, ...]:
+    """The fields of the INSTRUCTIONS, then the take-profit, the stop-loss and its limit."""
+    instructions, take_profit, stop = (0, 0, 0, 0), 0, (0, 0)
+    for at in range(0, len(leading), FRAME):
+        price, stop_price = _unpack_leg(leading, at)
+        if leading[at] == Kind.INSTRUCTIONS:
+            instructions = _unpack_instructions(leading, at)
+        elif stop_price:
+            stop = stop_price, price
+        else:
+            take_profit = price
+    return *instructions, take_profit, *stop
 
 
 class JournalReader:
@@ -65,7 +86,7 @@ class JournalReader:
         self._names = read_names(folder)
         self._books: dict[SegmentName, Book] = {}  # before a segment that may have no snapshot
         self._instruments = [
-            Instrument(each.symbol, n, each.tick, 1, 0, 0)
+            Instrument(each.symbol, n, each.tick, each.unit, 0, 0)
             for n, each in enumerate(manifest.instruments)
         ]
 
@@ -105,29 +126,51 @@ class JournalReader:
         return self._names[number] if number < len(self._names) else f"#{number}"
 
     def _commands_of(self, _: SegmentName, segment: Segment) -> Iterator[Row]:
+        leading = b""
         for commands in segment.commands():
-            for fields in commands.tolist():
-                kind, side, tif, flags, stp, phase, symbol, quantity, display = fields[:9]
-                order_id, price, stop_price, _, time_ns, account, refusal = fields[9:16]
-                instrument = self._instruments[symbol] if symbol < len(self._instruments) else None
-                is_new = kind == Kind.NEW
-                yield (
-                    time_ns,
-                    _named(Kind, kind),
-                    self._account(account),
-                    instrument and instrument.symbol,
-                    order_id if kind <= Kind.MODIFY else None,
-                    _named(Side, side) if is_new or flags & Flag.ONE_SIDE else None,
-                    instrument.to_price(price) if instrument and price else None,
-                    quantity or None,
-                    _named(TimeInForce, tif) if is_new else None,
-                    " ".join(flag.name.lower() for flag in Flag if flags & flag) if flags else None,
-                    instrument.to_price(stop_price) if instrument and stop_price else None,
-                    display or None,
-                    _named(SelfTrade, stp) if stp else None,
-                    _named(Phase, phase) if kind == Kind.PHASE else None,
-                    _named(Reason, refusal) if refusal else None,
-                )
+            for row, fields in enumerate(commands.tolist()):
+                if fields[0] in (Kind.INSTRUCTIONS, Kind.LEG):
+                    leading += commands[row].tobytes()
+                elif fields[0] != Kind.FUNDS:
+                    yield self._command_row(fields, leading)
+                    leading = b""
+
+    def _command_row(self, fields: Row, leading: bytes) -> Row:
+        kind, side, tif, flags, stp, phase, symbol, quantity, display = fields[:9]
+        order_id, price, stop_price, _, time_ns, account, refusal = fields[9:16]
+        if kind == Kind.TICK:
+            return time_ns, Kind.TICK, *[None] * (len(COMMAND_COLUMNS) - 2)
+        instrument = self._instruments[symbol] if symbol < len(self._instruments) else None
+        is_new, is_order = kind == Kind.NEW, kind <= Kind.MODIFY
+        size = instrument.to_quantity if instrument and is_order else int
+        more, ppm, trail, expire_ns, take_profit, stop_loss, stop_limit = _folded(leading)
+        words = [flag.name.lower() for flag in Flag if flags & flag & ~Flag.EXTENDED]
+        words += [flag.name.lower() for flag in Instruction if more & flag]
+
+        def to_price(ticks: int) -> Decimal | None:
+            return instrument.to_price(ticks) if instrument and ticks else None
+
+        return (
+            time_ns,
+            _named(Kind, kind),
+            self._account(account),
+            instrument and instrument.symbol,
+            order_id if is_order else None,
+            _named(Side, side) if is_new or flags & Flag.ONE_SIDE else None,
+            to_price(price),
+            size(quantity) or None,
+            _named(TimeInForce, tif) if is_new else None,
+            " ".join(words) or None,
+            to_price(stop_price),
+            size(display) or None,
+            _named(SelfTrade, stp) if stp else None,
+            _named(Phase, phase) if kind == Kind.PHASE else None,
+            _named(Reason, refusal) if refusal else None,
+            to_price(trail),
+            EXACT.divide(ppm, PARTS // 100) if ppm else None,
+            expire_ns or None,
+            *map(to_price, (take_profit, stop_loss, stop_limit)),
+        )
 
     def _trades_of(self, name: SegmentName, segment: Segment) -> Iterator[Row]:
         book = self._books.pop(name, None)
@@ -165,6 +208,7 @@ class JournalReader:
             public, buys, sells, strict=True
         ):
             instrument = self._instruments[symbol]
-            terms = instrument.to_price(price), quantity, None if side == NO_SIDE else Side(side)
+            aggressor = None if side == NO_SIDE else Side(side)
+            terms = instrument.to_price(price), instrument.to_quantity(quantity), aggressor
             parties = self._account(buy[0]), buy[1], self._account(sell[0]), sell[1]
             yield time_ns, instrument.symbol, trade_id, *terms, *parties

@@ -38,6 +38,8 @@ def obstacle(instrument: Instrument) -> str | None:
     """Why ITCH cannot express an instrument, if it cannot."""
     if len(instrument.symbol) > 8:
         return "its symbol is longer than 8 characters"
+    if instrument.is_fractional:
+        return "its lot is a fraction"
     if (Fraction(instrument.tick) * 10_000).denominator != 1:
         return "its tick is not a multiple of 0.0001"
     if max(instrument.tick, instrument.reference_price or 0) * 10_000 > messages.MAX_PRICE:

@@ -65,7 +65,7 @@ def rebuilt(path):
 @pytest.fixture(scope="module")
 def day(tmp_path_factory):
     path = tmp_path_factory.mktemp("itch") / "day.itch"
-    instruments = [{"symbol": "FINE", "tick": "0.00001"}]
+    instruments = [{"symbol": "FINE", "tick": "0.00001"}, {"symbol": "BTC/USD", "lot": "0.0001"}]
     with Venue(
         "AAPL,MSFT,FINE,MUCH.TOO.LONG", instruments=instruments, itch={"file": path}
     ) as venue:
@@ -121,6 +121,7 @@ def test_itch_book_rebuilds_our_book_with_no_missing_reference(day):
 
 def test_what_itch_cannot_express_is_named_at_start(day):
     assert "FINE is left out of ITCH: its tick" in day[3]
+    assert "BTC/USD is left out of ITCH: its lot" in day[3]
     assert "MUCH.TOO.LONG is left out of ITCH: its symbol" in day[3]
 
 

@@ -15,9 +15,9 @@ from exchange.bridges.fix.message_log import MessageLog
 from exchange.bridges.fix.messages import Invalid, Message
 from exchange.bridges.fix.store import SessionStore, Store
 from exchange.bridges.fix.transport import LINGER_S, Transport
-from exchange.bridges.log import say
 from exchange.client.asynchronous import AsyncClient
 from exchange_protocol.errors import BadInput, ExchangeError, StorageError
+from ringbuf.background import say
 
 LINES_PER_SECOND = 10  # of the log, and none of them twice
 
@@ -159,6 +159,7 @@ class Acceptor:
         async with AsyncClient(venue, account, token=token, missed_reports=False):
             pass
         key = account, logon.session
+        inherits = await self._predecessor(account, logon)
         while earlier := self._connections.get(key):
             if not earlier.is_ending:
                 mend = "give another its own SenderSubID"
@@ -166,7 +167,11 @@ class Acceptor:
                     f"account {account!r} already has a FIX session by that name: {mend}"
                 )
             await earlier.ended.wait()
-        store = SessionStore(self._store, *key, inherits=logon.may_be_of_format_1)
+        store = SessionStore(
+            self._store,
+            *key,
+            inherits=None if (account, inherits) in self._connections else inherits,
+        )
         connection = Connection(transport, logon, store, self._feeds, self._context)
         self._connections[key] = connection
         held.callback(connection.ended.set)
@@ -177,6 +182,17 @@ class Acceptor:
         cancels = logon.cancel_on_disconnect and not is_behind
         await connection.venue_client.open(venue, account, token, cancels)
         return connection
+
+    async def _predecessor(self, account: str, logon: Logon) -> str | None:
+        """A client with one session may vary its SubIDs. Counting from 1 unasked starts another."""
+        if not logon.may_be_of_format_1:
+            return None
+        only = self._store.only_session(account, logon.family)
+        if only is None or self._fix.strict or not (logon.reset or logon.number > 1):
+            return ""
+        if (earlier := self._connections.get((account, only))) and earlier.is_ending:
+            await earlier.ended.wait()
+        return only
 
     def _say(self, line: str) -> None:
         if (second := int(time.monotonic())) != self._second:

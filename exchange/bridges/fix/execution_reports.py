@@ -21,8 +21,9 @@ from exchange_protocol.errors import Rejected
 NO_ORDER = "NONE"
 OTHER = 99
 TOO_LATE = 0  # CxlRejReason
-BY_THE_EXCHANGE = 8  # ExecRestatementReason
+PARTIAL_DECLINE, BY_THE_EXCHANGE = 5, 8  # ExecRestatementReason
 
+_CUT = "the quantity of the reduce-only order was cut"
 _ORDER_REJECT_REASONS = {
     Reason.UNKNOWN_SYMBOL: 1,
     Reason.HALTED: 2,
@@ -33,10 +34,16 @@ _ORDER_REJECT_REASONS = {
     Reason.POSITION_LIMIT: 3,
     Reason.VOLUME_LIMIT: 3,
     Reason.RATE_LIMIT: 3,
+    Reason.BUYING_POWER: 3,
+    Reason.NO_SHORT_SELLING: 3,
+    Reason.NO_POSITION: 3,
+    Reason.TRAILING_LIMIT: 3,
+    Reason.BAD_EXPIRY: 4,
     Reason.UNKNOWN_ORDER: 5,
     Reason.DUPLICATE_ORDER_ID: 6,
     Reason.BAD_COMMAND: 11,
     Reason.CONFLICTING_INSTRUCTIONS: 11,
+    Reason.BAD_TRAIL: 11,
     Reason.BAD_QUANTITY: 13,
     Reason.BAD_DISPLAY: 13,
 }
@@ -48,7 +55,13 @@ def order_refusal(why: Rejected) -> list[Field]:
     return [(Tag.OrdRejReason, _ORDER_REJECT_REASONS.get(why.reason, OTHER)), (Tag.Text, str(why))]
 
 
-def _answers(report: Report, request: Request) -> bool:
+def _is_cut(report: Report, order: FixOrder) -> bool:
+    """Whether it could be the venue's cut of a reduce-only order, which has yet to follow it."""
+    is_smaller = report.filled + report.remaining < order.quantity and report.price == order.price
+    return report.type == "modified" and order.reduce_only and is_smaller
+
+
+def _answers(report: Report, request: Request, order: FixOrder) -> bool:
     """False for what the market did to the order, or another connection of the account."""
     if request.kind == "new" or report.type == "rejected":
         return True
@@ -58,6 +71,7 @@ def _answers(report: Report, request: Request) -> bool:
         (report.type, request.kind) == ("modified", "replace")
         and request.price in (None, report.price)
         and request.quantity in (0, report.filled + report.remaining)
+        and (request.quantity > 0 or not _is_cut(report, order))
     )
 
 
@@ -75,6 +89,7 @@ class ExecutionReporter:
         report: Report | None = None,
         name: str | None = None,
         route: Route | None = None,
+        restatement: int = BY_THE_EXCHANGE,
     ) -> None:
         state = self._store.state
         state.executions += 1
@@ -87,7 +102,7 @@ class ExecutionReporter:
             (Tag.ClOrdID, name or order.name),
             (Tag.ExecID, exec_id),
             (Tag.ExecType, kind),
-            (Tag.ExecRestatementReason, BY_THE_EXCHANGE if kind == ExecType.RESTATED else None),
+            (Tag.ExecRestatementReason, restatement if kind == ExecType.RESTATED else None),
             *order.describe(),
             (Tag.TransactTime, timestamp(seconds)),
             *details,
@@ -146,7 +161,7 @@ class ExecutionReporter:
     def report(self, report: Report) -> None:
         order = self._store.order(report.symbol, report.client_order_id)
         oldest = order.requests[0] if order and order.requests else None
-        request = oldest if oldest and _answers(report, oldest) else None
+        request = oldest if order and oldest and _answers(report, oldest, order) else None
         if report.type == "rejected":
             if order and request:
                 self.refuse(order, request, Rejected(report.reason or Reason.NONE))
@@ -163,14 +178,16 @@ class ExecutionReporter:
             self._store.note_answer(report, request)
         elif order.is_copy and (request := self._request_behind(report, order)):
             request.route = {}
+        is_cut = not request and _is_cut(report, order)
         order.follow(report)
-        kind, details = self._describe(report, order)
+        kind, details = self._describe(report, order, is_cut)
         if request and request.kind != "new":
             details.append((Tag.OrigClOrdID, order.name))
             kind = ExecType.REPLACED if request.kind == "replace" else kind
         if request:
             order.apply(request)
-        self.execution(order, kind, details, report)
+        why = PARTIAL_DECLINE if is_cut else BY_THE_EXCHANGE
+        self.execution(order, kind, details, report, restatement=why)
         self._store.put(order)
 
     def _request_behind(self, report: Report, copy: FixOrder) -> Request | None:
@@ -183,15 +200,14 @@ class ExecutionReporter:
             return None
         waiting = [each for each in original.requests if each.kind != "new"]
         seen = next((n for n, each in enumerate(waiting, 1) if each.name == copy.name), 0)
-        return next((each for each in waiting[seen:] if _answers(report, each)), None)
+        return next((each for each in waiting[seen:] if _answers(report, each, copy)), None)
 
     def status(self, listed: Order, details: list[Field], route: Route) -> None:
         """Of an order from the venue's list. The session has had any later report of it."""
         if not (order := self._store.order(listed.symbol, listed.id)):
             original = self._store.original(listed.symbol, listed.id)
             order = self._adopt(listed.symbol, listed.id, listed.side, original)
-            order.set_amounts(listed.filled, listed.remaining)
-            order.quantity, order.price = listed.quantity, listed.price
+            order.catch_up(listed)
             self._store.put(order)
         self.execution(order, ExecType.STATUS, details, route=route)
 
@@ -205,15 +221,14 @@ class ExecutionReporter:
         return msgspec.structs.replace(original, is_copy=True, **unseen)
 
     def restate(self, order: FixOrder, now: Order | None) -> None:
-        """Bring an order whose reports may have been missed into line with the venue's list."""
+        """Bring an order whose reports may have been missed into line with the venue's."""
         was_new = order.status == OrdStatus.PENDING_NEW
         before = order.status, order.filled, order.remaining, order.price
         order.requests = [each for each in order.requests if each.kind != "new"]
         order.in_doubt = False
         text = "reports were missed"
-        if now:
-            order.set_amounts(now.filled, now.remaining)
-            order.quantity, order.price = now.quantity, now.price
+        if now and now.status != "unknown":
+            order.catch_up(now)
         elif order.is_live:
             order.status, order.remaining = OrdStatus.DONE, 0
             fate = "is not live, if it ever was" if was_new else "has ended"
@@ -223,9 +238,9 @@ class ExecutionReporter:
         self._store.put(order)
 
     @staticmethod
-    def _describe(report: Report, order: FixOrder) -> tuple[ExecType, list[Field]]:
+    def _describe(report: Report, order: FixOrder, is_cut: bool) -> tuple[ExecType, list[Field]]:
         if report.type == "accepted":
-            is_waiting = report.status == "untriggered"
+            is_waiting = report.status in ("untriggered", "held")
             return ExecType.NEW, [(Tag.WorkingIndicator, "N" if is_waiting else None)]
         if report.type == "fill":
             return ExecType.TRADE, [
@@ -237,6 +252,6 @@ class ExecutionReporter:
         if report.type == "triggered":
             return ExecType.RESTATED, [(Tag.WorkingIndicator, "Y"), (Tag.Text, "stop triggered")]
         if report.type == "modified":
-            return ExecType.RESTATED, []
+            return ExecType.RESTATED, [(Tag.Text, _CUT if is_cut else None)]
         kind = ExecType.EXPIRED if order.status == OrdStatus.EXPIRED else ExecType.CANCELED
         return kind, [(Tag.Text, EXPLANATIONS.get(report.reason or Reason.NONE))]

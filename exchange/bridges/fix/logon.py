@@ -35,7 +35,12 @@ class Logon(NamedTuple):
     def session(self) -> str:
         """What tells it from the account's other sessions. This is stored."""
         sub_ids = (self.route.get(tag, "") for tag in (Tag.SenderSubID, Tag.TargetSubID))
-        return "\x01".join([self.address.version, self.address.venue, *sub_ids])
+        return self.family + "\x01".join(sub_ids)
+
+    @property
+    def family(self) -> str:
+        """How the names begin of the sessions that differ from it only by their SubIDs."""
+        return f"{self.address.version}\x01{self.address.venue}\x01"
 
     @property
     def may_be_of_format_1(self) -> bool:

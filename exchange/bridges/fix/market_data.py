@@ -82,7 +82,9 @@ class _Watch:
     def __init__(self, market: "MarketDataHandler", wanted: _Wanted, symbol: str) -> None:
         self.wanted = wanted
         self.symbol = symbol
-        self.depth: DepthUpdate | None = None
+        self.opening: DepthUpdate | None = None
+        self.depth: DepthUpdate | None = None  # the latest, until it is sent
+        self.before_depth = 0  # of the unsent trades, those that it includes
         self.last_trade: Trade | None = None
         self.trades: deque[Trade] = deque()
         self.shown: dict[str, list[Level]] | None = None
@@ -91,11 +93,14 @@ class _Watch:
 
     def offer(self, event: Event) -> None:
         if isinstance(event, DepthUpdate):
-            self.depth = event
+            self.opening = self.opening or event
+            self.depth, self.before_depth = event, len(self.trades)
         elif TRADE not in self.wanted.types or self.failure:
             return
         elif isinstance(event, Gap) or self._market_data.unsent_trades >= MAX_UNSENT_TRADES:
             self.failure = _Refused(BANDWIDTH, "trades were missed: subscribe again")
+        elif isinstance(event, Trade) and not self.opening:
+            self.last_trade = event
         elif isinstance(event, Trade):
             self.trades.append(event)
             self._market_data.unsent_trades += 1
@@ -144,9 +149,9 @@ class MarketDataHandler:
         if watch.failure:
             self._end(watch.wanted.id)
             self._reject(watch.wanted.id, watch.failure, watch.wanted.route)
-        elif watch.depth:
-            self._update(watch, watch.wanted.sides(watch.depth))
-            if watch.trades:
+        elif watch.opening:
+            self._update(watch, watch.opening)
+            if watch.trades or watch.depth:
                 self._due[watch] = None
         return True
 
@@ -206,17 +211,24 @@ class MarketDataHandler:
                 wanted, symbol, wanted.sides(depth), [last_trade] if last_trade else []
             )
 
-    def _update(self, watch: _Watch, sides: dict[str, list[Level]]) -> None:
+    def _update(self, watch: _Watch, opening: DepthUpdate) -> None:
+        """A depth goes after all the trades that it includes, and before any other."""
         wanted, symbol, shown = watch.wanted, watch.symbol, watch.shown
-        count = 0 if shown is None else min(len(watch.trades), TRADES_PER_MESSAGE)
+        if shown is None:
+            watch.shown = wanted.sides(opening)
+            last = [watch.last_trade] if watch.last_trade and TRADE in wanted.types else []
+            self._send_whole(wanted, symbol, watch.shown, last)
+            return
+        count = min(watch.before_depth if watch.depth else len(watch.trades), TRADES_PER_MESSAGE)
         trades = [watch.trades.popleft() for _ in range(count)]
         self.unsent_trades -= count
-        watch.shown = sides
-        if shown is None and watch.last_trade and TRADE in wanted.types:
-            trades = [watch.last_trade]
+        sides, watch.before_depth = shown, max(0, watch.before_depth - count)
+        if watch.depth and not watch.before_depth:
+            watch.shown = sides = wanted.sides(watch.depth)
+            watch.depth = None
         if sides == shown and not trades:
             return
-        if shown is None or not wanted.is_incremental:
+        if not wanted.is_incremental:
             self._send_whole(wanted, symbol, sides, trades)
             return
         entries: list[Entry] = [[(Tag.MDUpdateAction, NEW), *_trade(t, symbol)] for t in trades]

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 
 from exchange.bridges.fix.messages import timestamp
-from exchange.bridges.log import say
 from exchange_protocol.errors import BadInput
+from ringbuf.background import say
 
 # Password, NewPassword, their encrypted forms, RawData and SecureData. In a garbled message any
 # byte may stand between the fields, so all is hidden up to the next field that is sure to be one.

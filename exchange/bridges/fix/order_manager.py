@@ -3,6 +3,7 @@
 Every handler reads all of its fields before it changes anything, as reading can raise `Invalid`.
 """
 
+import asyncio
 import functools
 from collections.abc import Awaitable, Callable
 
@@ -35,6 +36,11 @@ def _is_resent(message: Message) -> bool:
     return message.flag(Tag.PossDupFlag) or message.flag(Tag.PossResend)
 
 
+async def _look_up(client: AsyncClient, order_id: int, symbol: str) -> Order | None:
+    """A symbol that is no longer listed has no orders."""
+    return await client.find_order(order_id, symbol) if symbol in client.instruments else None
+
+
 class OrderManager:
     def __init__(self, session: Session, store: SessionStore, venue_client: VenueClient) -> None:
         self._is_recovering = True
@@ -64,8 +70,7 @@ class OrderManager:
 
     def recover(self) -> None:
         """Settle what the last connection left unanswered. Take no request until that is done."""
-        if self._store.doubtful_orders(1):
-            self._reconcile()
+        self._reconcile()
         self._venue_client.call(AsyncClient.sync, lambda _: self._refuse_the_unanswered())
 
     def _refuse_the_unanswered(self) -> None:
@@ -87,20 +92,30 @@ class OrderManager:
             self._reporter.report(report)
 
     def _reconcile(self) -> None:
-        """Any report that comes meanwhile clears its order's doubt, so the list is never stale."""
-        self._gaps = gap = self._gaps + 1
+        """Any report that comes meanwhile clears its order's doubt, so no answer is stale."""
+        self._gaps += 1
+        self._look_up_the_doubtful(self._gaps)
 
-        def restate(live: dict[tuple[str, int], Order]) -> None:
-            if gap == self._gaps and (orders := self._store.doubtful_orders(REPORT_BATCH)):
-                for order in orders:
-                    self._reporter.restate(order, live.get((order.symbol, order.id)))
-                self._venue_client.later(functools.partial(restate, live))
+    def _look_up_the_doubtful(self, gap: int) -> None:
+        keys = [(order.id, order.symbol) for order in self._store.doubtful_orders(REPORT_BATCH)]
 
-        def listed(orders: list[Order] | Rejected) -> None:
-            if not isinstance(orders, Rejected):
-                restate({(order.symbol, order.id): order for order in orders})
+        async def look_up(client: AsyncClient) -> list[Order | None]:
+            return await asyncio.gather(*(_look_up(client, *key) for key in keys))
 
-        self._venue_client.call(AsyncClient.open_orders, listed)
+        def restate(found: list[Order | None] | Rejected) -> None:
+            if gap != self._gaps or isinstance(found, Rejected):
+                return
+            for (order_id, symbol), now in zip(keys, found, strict=True):
+                if (order := self._store.order(symbol, order_id)) and order.in_doubt:
+                    self._reporter.restate(order, now)
+            self._look_up_the_doubtful(gap)
+
+        if keys:
+            self._venue_client.call(look_up, restate)
+
+    def _terms(self, message: Message) -> Terms:
+        instrument = self._venue_client.instruments.get(read_symbol(message))
+        return Terms(message, instrument, self._session.is_strict)
 
     def _earlier_use(self, message: Message) -> Use | None:
         """A reset of the sequence numbers frees the ClOrdIDs of orders that have ended."""
@@ -117,7 +132,7 @@ class OrderManager:
         symbol, label = read_symbol(message), message.optional(Tag.Account)
         route = self._session.route
         order = FixOrder(symbol, self._store.next_id, side, name, label=label, route=route)
-        terms = Terms(message)
+        terms = self._terms(message)
         if earlier := self._earlier_use(message):
             if earlier.order is None:
                 self._reporter.reject_order(order, _DUPLICATE)
@@ -142,7 +157,7 @@ class OrderManager:
         is_cancel = message.type == MsgType.OrderCancelRequest
         name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
         order, named = self._named(message, Tag.OrigClOrdID), message.optional(Tag.OrigClOrdID)
-        terms = None if is_cancel else Terms(message)
+        terms = None if is_cancel else self._terms(message)
         request = Request("cancel" if is_cancel else "replace", name, route=self._session.route)
         if terms:
             request.side, request.label = side, message.optional(Tag.Account)

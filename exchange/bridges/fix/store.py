@@ -108,6 +108,13 @@ class Store:
     def close(self) -> None:
         self.database.close()
 
+    def only_session(self, account: str, family: str) -> str | None:
+        """The name of the account's session in that family, if it has just one."""
+        with self.explaining():
+            rows = self.database.execute("SELECT name FROM sessions WHERE account = ?", (account,))
+            names: list[str] = [name for (name,) in rows if name.startswith(family)]
+        return names[0] if len(names) == 1 else None
+
     def forget_the_past(self, connected: Mapping[int, State]) -> None:
         """After a reset of the venue. The sessions that are `connected` have had its reports."""
         run = self.database.execute
@@ -137,15 +144,17 @@ class SessionStore:
     Clients' text is held as bytes, which may include NUL, and ids as text, as they use all 64 bits.
     """
 
-    def __init__(self, store: Store, account: str, name: str = "", inherits: bool = False) -> None:
-        """A new session that `inherits` takes over the account's session of format 1."""
+    def __init__(
+        self, store: Store, account: str, name: str = "", inherits: str | None = None
+    ) -> None:
+        """A new session takes over the one that it `inherits`. That of format 1 has no name."""
         self.account = account
         self._store = store
         self._run = run = store.database.execute
         with store.explaining(), store.database:
-            if inherits:
-                query = "UPDATE OR IGNORE sessions SET name = ? WHERE account = ? AND name = ''"
-                run(query, (name, account))
+            if inherits is not None:
+                query = "UPDATE OR IGNORE sessions SET name = ? WHERE account = ? AND name = ?"
+                run(query, (name, account, inherits))
             names = run("SELECT name FROM sessions WHERE account = ?", (account,)).fetchall()
             if (name,) not in names:
                 if len(names) >= MAX_SESSIONS:

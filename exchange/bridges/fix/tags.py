@@ -137,6 +137,7 @@ class Tag(IntEnum):
     NoPosAmt = 753
     OrdStatusReqID = 790
     CopyMsgIndicator = 797
+    PegOffsetType = 836
     LastLiquidityInd = 851
     LastFragment = 893
     TotNumReports = 911

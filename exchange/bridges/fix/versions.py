@@ -5,6 +5,7 @@ from typing import Any
 
 from exchange.bridges.fix.dictionary import dictionary
 from exchange.bridges.fix.messages import Field
+from exchange.bridges.fix.orders import AT_THE_CLOSE, TRAILING
 from exchange.bridges.fix.tags import ExecType, MsgType, OrdStatus, Tag
 
 FIX42, FIX44, FIXT = VERSIONS = "FIX.4.2", "FIX.4.4", "FIXT.1.1"
@@ -42,6 +43,10 @@ def _execution_in_42(report: dict[int, Any]) -> dict[int, Any]:
     """It has no ExecType for a trade or a status: the order's status stands in."""
     kind, status = report[Tag.ExecType], report[Tag.OrdStatus]
     report[Tag.ExecTransType] = _STATUS if kind == ExecType.STATUS else _NEW
+    # A drop copy may be told of an order with these, for which it has no codes.
+    if report[Tag.TimeInForce] == AT_THE_CLOSE:
+        del report[Tag.TimeInForce]
+    report[Tag.ExecInst] = (report[Tag.ExecInst] or "").removesuffix(TRAILING).strip() or None
     if kind in (ExecType.TRADE, ExecType.STATUS):
         report[Tag.ExecType] = status
     elif kind == ExecType.REPLACED and status == OrdStatus.NEW:

@@ -6,7 +6,7 @@ their tags. So the record of what was applied is the venue's own, and outlives t
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -82,7 +82,9 @@ class AccountClient:
                 self.session.abandon(call, f"the venue did not answer within {TIMEOUT_S:g} s")
         return call.result()
 
-    async def apply(self, tag: int, age_s: float, make_frame: Callable[[], bytes]) -> list[Report]:
+    async def apply(
+        self, tag: int, age_s: float, encode: Callable[[], Awaitable[bytes]]
+    ) -> list[Report]:
         """The reports of the command with this tag, which is sent only if it never was."""
         began_ns = time.time_ns() - int(age_s * 1e9) - TRANSIT_NS
         async with self._turn:
@@ -101,7 +103,7 @@ class AccountClient:
                 return found
             if age_s and began_ns < self._remembered_from_ns():
                 raise OutcomeUnknown("the venue no longer has the account's reports from that time")
-            call = self.session.start(BulkCommand(tag, make_frame()))
+            call = self.session.start(BulkCommand(tag, await encode()))
             done = self._under_way[tag] = asyncio.Event()
         try:
             await self.wait(call)
@@ -123,7 +125,7 @@ class AccountClient:
         first = min(max(start, session.oldest), session.next_report)
         end = min(first + PAGE, session.next_report)
         reports = self._decode(np.arange(first, end) - session.oldest)
-        return {"epoch": session.epoch, "first": first, "next": end, "reports": reports}
+        return {"epoch": session.welcome.epoch, "first": first, "next": end, "reports": reports}
 
     def _history(self) -> Records:
         return np.frombuffer(self.session.history, REPORT)

@@ -9,13 +9,11 @@ import traceback
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Any
 
-import numpy as np
 import psutil
 from nats.aio.msg import Msg
 from nats.js.errors import APIError
 
 from exchange.bridges.context import Context
-from exchange.bridges.log import say
 from exchange.bridges.nats.claims import Claim
 from exchange.bridges.nats.market_data import TradeKeeper, publish_quotes
 from exchange.bridges.nats.requests import Requests
@@ -31,9 +29,8 @@ from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import to_json
 from exchange.client.tasks import race, stop
 from exchange_protocol.errors import BadInput, ExchangeError
-from exchange_protocol.frames import Notice
 from exchange_protocol.names import is_loopback, split_address
-from exchange_protocol.records import INSTRUMENT_ROW
+from ringbuf.background import say
 
 CONNECT_S = 5.0
 RETRY_S = 0.2
@@ -77,18 +74,12 @@ async def _show_life(message: Msg) -> None:
         await message.respond(b"")
 
 
-def _listing(welcome: Notice) -> Listing:
-    rows = np.frombuffer(welcome.payload, INSTRUMENT_ROW).tolist()
-    instruments = [(symbol.decode(), tick.decode(), *rest) for symbol, tick, *rest in rows]
-    return Listing(welcome.shards, welcome.depth_levels, instruments)
-
-
 class Bridge:
     def __init__(self, context: Context, address: Address, public: RelayClient) -> None:
         self._context = context
         self._address = address
         self._welcome = public.session.welcome
-        self._listing = _listing(self._welcome)
+        self._listing = Listing.of(self._welcome)
         self._state = StateFile(context.folder)
         self._requests = Requests(context, self._state, public)
         self._bus: Bus | None = None
@@ -218,7 +209,8 @@ class Bridge:
         async def keep() -> None:
             nonlocal said
             try:
-                keeper = TradeKeeper(bus, self._context.venue, self._state, self._listing.symbols)
+                symbols, run = self._listing.symbols, self._welcome.origin
+                keeper = TradeKeeper(bus, self._context.venue, self._state, symbols, run)
                 await keeper.run(self._is_storing.set)
             except (*FAILURES, ExchangeError) as error:
                 is_passing = isinstance(error, APIError) and error.err_code in OUT_OF_STEP

@@ -16,6 +16,7 @@ from exchange.client.events import Event, Gap
 from exchange.client.feed_session import FeedSession
 from exchange.client.nats.bus import Bus
 from exchange.client.nats.subjects import TRADE_STREAM, subject
+from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import to_json
 from exchange_protocol.errors import BadInput
 
@@ -29,6 +30,7 @@ class _Place(msgspec.Struct):
 
     epoch: int
     next: int
+    run: int = 0
 
 
 async def _bursts(venue: str, feed: FeedSession) -> AsyncGenerator[list[Event], None]:
@@ -56,7 +58,14 @@ async def publish_quotes(bus: Bus, venue: str) -> None:
 class TradeKeeper:
     """Each message names the one before it on its subject, so none can be stored twice."""
 
-    def __init__(self, bus: Bus, venue: str, state: StateFile, symbols: list[str]) -> None:
+    def __init__(
+        self, bus: Bus, venue: str, state: StateFile, symbols: list[str], run: int
+    ) -> None:
+        self._run = run
+        self._is_behind = {
+            0: True,
+            run: True,
+        }  # by run: whether the venue's history goes on from it
         self._bus = bus
         self._venue = venue
         self._state = state
@@ -99,20 +108,31 @@ class TradeKeeper:
             await self._bus.streams.purge_stream(TRADE_STREAM, subject=last.subject)
             return None
         self._last[symbol] = last.seq or 0
+        anew = 1
         if place.epoch == self._state.stored.epoch:
-            return place.next
-        await self._store(symbol, [Gap(symbol, place.next, time.time_ns(), None)])
-        return 1
+            known = self._state.stored.next_trade.get(symbol, 1)
+            if place.next == known or await self._goes_on_from(place.run):
+                return place.next
+            anew = max(known, first or 1)  # the folder is a copy, which had stored those before
+        await self._store(symbol, [Gap(symbol, place.next, time.time_ns(), None)], anew)
+        return anew
 
-    async def _store(self, symbol: str, events: list[Event]) -> None:
+    async def _goes_on_from(self, run: int) -> bool:
+        if run not in self._is_behind:
+            async with RelayClient(self._venue, Relay(None, None, resume=(run, 0))) as probe:
+                self._is_behind[run] = not probe.session.welcome.replaces(run)
+        return self._is_behind[run]
+
+    async def _store(self, symbol: str, events: list[Event], anew: int = 1) -> None:
+        """`anew` is the trade that follows a gap of unknown size."""
         stored = self._state.stored
         for start in range(0, len(events), MOST_TRADES):
             piece = events[start : start + MOST_TRADES]
             last = piece[-1]
             following = last.sequence + 1
             if isinstance(last, Gap):
-                following = last.sequence + last.missed if last.missed else 1
-            body = {"epoch": stored.epoch, "next": following, "events": piece}
+                following = last.sequence + last.missed if last.missed else anew
+            body = {"epoch": stored.epoch, "run": self._run, "next": following, "events": piece}
             data = msgspec.json.encode(body)
             if b"E-" in data or b"E+" in data:  # only the slower encoder never writes an exponent
                 data = to_json(body)

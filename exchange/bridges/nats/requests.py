@@ -2,105 +2,29 @@
 
 import asyncio
 import contextlib
+import functools
 import hashlib
 import hmac
-from typing import Annotated, Any
+from typing import Any
 
-import msgspec
 from nats.aio.msg import Msg
 
 from exchange.bridges.context import Context
+from exchange.bridges.nats import actions
 from exchange.bridges.nats.account import PAGE, AccountClient, Recorder
 from exchange.bridges.nats.state import StateFile
-from exchange.client import commands
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.nats.bus import FAILURES, Bus
 from exchange.client.nats.subjects import subject
 from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import from_json, to_json
 from exchange.client.tasks import stop
-from exchange_protocol.codes import Kind, Reason
+from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, OutcomeUnknown, Rejected
-from exchange_protocol.prices import Instrument
 
 MOST_ACCOUNTS = 256
 MOST_BYTES = 4096
-
-Price = Any  # text or a number, which is judged with the order
-
-
-class _Request(msgspec.Struct, tag_field="action", forbid_unknown_fields=True, kw_only=True):
-    account: str = "default"
-    token: str | None = None
-
-
-class _Command(_Request, kw_only=True):
-    id: Annotated[str, msgspec.Meta(min_length=1)]
-    age: Annotated[float, msgspec.Meta(ge=0, le=1e9)] = 0
-
-
-class Submit(_Command, tag="submit", kw_only=True):
-    side: str
-    quantity: int
-    price: Price = None
-    tif: str = "gtc"
-    post_only: bool = False
-    stop_price: Price = None
-    display: int | None = None
-    stp: str | None = None
-    client_order_id: int | None = None
-
-
-class Modify(_Command, tag="modify", kw_only=True):
-    client_order_id: int
-    price: Price = None
-    quantity: int | None = None
-    total_quantity: int | None = None
-    stop_price: Price = None
-
-
-class Cancel(_Command, tag="cancel", kw_only=True):
-    client_order_id: int
-
-
-class CancelAll(_Command, tag="cancel_all", kw_only=True):
-    side: str | None = None
-
-
-class Orders(_Request, tag="orders", kw_only=True): ...
-
-
-class Position(_Request, tag="position", kw_only=True): ...
-
-
-class Reports(_Request, tag="reports", kw_only=True):
-    first: Annotated[int, msgspec.Meta(ge=1)] | None = None
-
-
-class Depth(_Request, tag="depth", kw_only=True):
-    levels: int = 10
-
-
-_ANY_REQUEST: Any = Submit | Modify | Cancel | CancelAll | Orders | Position | Reports | Depth
-
-
-def _frame(request: _Command, instrument: Instrument, tag: int) -> bytes:
-    def keywords(declared: Any) -> Any:
-        return {name: getattr(request, name) for name in declared.__optional_keys__}
-
-    if isinstance(request, Submit):
-        chosen = request.client_order_id
-        order_id = tag % 2**52 if chosen is None else commands.checked_id(chosen)
-        terms = request.side, request.quantity, request.price, keywords(commands.Instructions)
-        return commands.new_order(instrument, *terms, order_id, tag)
-    if isinstance(request, CancelAll):
-        side = commands.side_filter(request.side)
-        return commands.general(Kind.MASS_CANCEL, instrument, request=tag, **side)
-    assert isinstance(request, Modify | Cancel)
-    order_id = commands.checked_id(request.client_order_id)
-    if isinstance(request, Cancel):
-        return commands.cancel(instrument, order_id, tag)
-    return commands.modify(instrument, order_id, keywords(commands.Changes), tag)
+LEAST_ORDER_BYTES = 200  # as JSON
 
 
 def _error(code: str, message: object) -> dict[str, Any]:
@@ -150,7 +74,7 @@ class Requests:
         try:
             if len(message.data) > MOST_BYTES:
                 raise BadInput(f"a request has at most {MOST_BYTES:,} bytes")
-            answer = await self._act(symbol, from_json(message.data, _ANY_REQUEST))
+            answer = await self._act(bus, symbol, from_json(message.data, actions.ANY_REQUEST))
         except (UnicodeError, BadInput) as error:
             answer = _error("bad_request", error)
         except Rejected as error:
@@ -164,24 +88,34 @@ class Requests:
         if message.reply:
             await bus.client.publish(message.reply, data)
 
-    async def _act(self, symbol: str, request: _Request) -> dict[str, Any]:
-        if isinstance(request, Depth):
+    async def _act(self, bus: Bus, symbol: str, request: actions.Request) -> dict[str, Any]:
+        if isinstance(request, actions.Depth):
             return {"depth": await self._public.depth(symbol, request.levels)}
         client = await self._client(request.account, request.token)
         session = client.session
-        if isinstance(request, _Command):
+        if isinstance(request, actions.Command):
             digest = hashlib.sha256(f"{symbol} {request.id}".encode()).digest()
             tag = int.from_bytes(digest[:8]) | 2**63  # above any tag of a native client
-            instrument = session.tracker.directory.find(symbol)
-            reports = await client.apply(tag, request.age, lambda: _frame(request, instrument, tag))
+            encode = functools.partial(actions.encode, request, client, symbol, tag)
+            reports = await client.apply(tag, request.age, encode)
             if reports and reports[0].type == "rejected" and reports[0].reason:
                 raise Rejected(reports[0].reason)
             return {"reports": reports[:PAGE], "more": len(reports) > PAGE}
-        if isinstance(request, Orders):
-            return {"orders": await client.wait(session.open_orders(symbol))}
-        if isinstance(request, Position):
+        if isinstance(request, actions.Orders):
+            most = request.limit or bus.client.max_payload // LEAST_ORDER_BYTES  # more cannot fit
+            orders = await client.wait(session.order_page(symbol, request.offset, most))
+            counts = await client.wait(session.order_counts(symbol))
+            total = counts.get(session.tracker.directory.find(symbol).number, 0)
+            return {"orders": orders, "total": total}
+        if isinstance(request, actions.FindOrder):
+            return {"order": await client.wait(session.find_order(request.client_order_id, symbol))}
+        if isinstance(request, actions.Listing):
+            return await actions.list_history(request, client, symbol)
+        if isinstance(request, actions.Balance):
+            return {"balance": await client.wait(session.balance())}
+        if isinstance(request, actions.Position):
             return {"position": (await client.wait(session.positions()))[symbol]}
-        assert isinstance(request, Reports)
+        assert isinstance(request, actions.Reports)
         await client.wait(session.sync())
         return self._page(client, request.first or session.next_report)
 

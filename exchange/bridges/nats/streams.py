@@ -10,10 +10,10 @@ from nats.js.api import StreamInfo
 from nats.js.errors import APIError, NotFoundError
 from nats.js.kv import KeyValue
 
-from exchange.bridges.log import say
 from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus
 from exchange.client.nats.subjects import CLAIM_BUCKET, CLAIM_STREAM, PREFIX, TRADE_STREAM
 from exchange_protocol.errors import BadInput
+from ringbuf.background import say
 
 Made = TypeVar("Made")
 

@@ -26,7 +26,7 @@ class FeedUpstream(Upstream):
 
     def login(self) -> bytes:
         self._unfinished = b""
-        return Login().encode()
+        return Login(epoch=self.origin).encode()
 
     def subscribe(self, frames: Records) -> None:
         self.is_wanted = True
@@ -36,10 +36,10 @@ class FeedUpstream(Upstream):
 
     def read_welcome(self, welcome: Notice) -> None:
         symbols = np.flatnonzero(self._asked["channels"])
-        if self.epoch not in (0, welcome.epoch):
+        if welcome.replaces(self.origin):
             self.make_up(EventKind.GAP, np.flatnonzero(self._asked["channels"] & Channel.TRADES))
             self._asked["next_trade"] = 0
-        self.epoch, self.is_ready, self.is_down = welcome.epoch, True, False
+        self.origin, self.is_ready, self.is_down = welcome.origin, True, False
         self.outgoing += self._asked.take(symbols).tobytes()
 
     def read(self, piece: Notice | bytes) -> None:

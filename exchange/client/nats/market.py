@@ -11,18 +11,35 @@ from nats.js.errors import NotFoundError
 from exchange.client.nats.bus import ANSWER_S, FAILURES, Bus
 from exchange.client.nats.subjects import CLAIM_BUCKET, CLAIM_STREAM
 from exchange_protocol.errors import BadInput
+from exchange_protocol.frames import Notice
 from exchange_protocol.prices import Directory, Instrument
 
 KEY = "market"
 ASK_S = 0.1
 
 
-class Listing(msgspec.Struct, frozen=True):
-    """One venue. An instrument is its symbol, tick, reference price in ticks, lot and shard."""
+class Listing(msgspec.Struct, frozen=True, omit_defaults=True):
+    """One venue. An instrument is its symbol, tick, reference price in ticks, lot and shard.
+
+    A lot that is a fraction is kept apart, by the instrument's number. So a client of protocol 1
+    can read any listing, and goes on to the venue, which tells it what it cannot express.
+    """
 
     shards: int
     depth_levels: int
     instruments: list[tuple[str, str, int, int, int]]
+    fractions: dict[int, str] = {}
+
+    @classmethod
+    def of(cls, welcome: Notice) -> "Listing":
+        instruments, fractions = [], {}
+        for each in Directory.decode(welcome.payload):
+            reference = each.to_ticks(each.reference_price) if each.reference_price else 0
+            tick = f"{each.tick:f}"
+            instruments.append((each.symbol, tick, reference, each.lot_units, each.shard))
+            if each.is_fractional:
+                fractions[each.number] = f"{each.lot:f}"
+        return cls(welcome.shards, welcome.depth_levels, instruments, fractions)
 
     @property
     def symbols(self) -> list[str]:
@@ -30,10 +47,15 @@ class Listing(msgspec.Struct, frozen=True):
 
     def placed(self, first_symbol: int = 0, first_shard: int = 0) -> Directory:
         return Directory(
-            Instrument(symbol, number, Decimal(tick), lot, first_shard + shard, reference)
-            for number, (symbol, tick, reference, lot, shard) in enumerate(
-                self.instruments, first_symbol
+            Instrument(
+                symbol,
+                first_symbol + number,
+                Decimal(tick),
+                Decimal(self.fractions.get(number, lot)),
+                first_shard + shard,
+                reference,
             )
+            for number, (symbol, tick, reference, lot, shard) in enumerate(self.instruments)
         )
 
 

@@ -11,13 +11,14 @@ import numpy as np
 
 from exchange.client import commands
 from exchange.client.nats.market import Listing
-from exchange.client.nats.router import Upstream
+from exchange.client.nats.router import LEADING, Upstream
 from exchange.client.tracker import LAST, OWN
 from exchange_protocol.codes import ALL_SYMBOLS, Kind, NoticeKind, Reason, ReportKind
 from exchange_protocol.frames import Login, Notice
 from exchange_protocol.records import (
     COMMAND,
     CONTROL,
+    COUNT_ROW,
     DEPTH_ROW,
     FRAME,
     ORDER_ROW,
@@ -31,10 +32,14 @@ MOST_UNKNOWN = 2**17
 _QUERY = int(Kind.ORDERS)
 _ROWS: dict[int, np.dtype[np.void]] = {
     Kind.ORDERS: ORDER_ROW,
-    Kind.ORDER: ORDER_ROW,
+    Kind.ORDER: ORDER_ROW,  # TERMS among these have their symbol in the same place
+    Kind.ORDER_PAGE: ORDER_ROW,
+    Kind.ORDER_COUNTS: COUNT_ROW,
+    Kind.BALANCE: POSITION_ROW,
     Kind.DEPTH: DEPTH_ROW,
     Kind.POSITIONS: POSITION_ROW,
 }
+_IS_LAST = ~np.isin(np.arange(256), list(LEADING))  # by kind: it ends a command or a query
 
 
 class Owner(Protocol):
@@ -51,7 +56,12 @@ def editable(data: bytes | bytearray, record: np.dtype[np.void] = COMMAND) -> Re
     return np.frombuffer(bytearray(data), record)
 
 
+def _without_leading(frames: Records) -> Records:
+    return frames.compress(_IS_LAST.take(frames["kind"]))
+
+
 def refusals(frames: Records, reason: Reason) -> Records:
+    frames = _without_leading(frames)
     reports = np.zeros(len(frames), REPORT)
     for name in ("side", "symbol", "quantity", "client_order_id", "price", "request"):
         reports[name] = frames[name]
@@ -72,7 +82,7 @@ class OrderUpstream(Upstream):
         self._written = 0  # bytes, on this tunnel
         self._held = bytearray()  # frames that have not reached the venue
         # Commands that may have. The gateway overwrites two fields, so here `time_ns` is the end of
-        # the frame in its tunnel, and `account` counts the shards that have finished with it.
+        # the command in its tunnel, and `account` counts the shards that have finished with it.
         self._sent = bytearray()
         self._ended = bytearray()  # tags that are still to be counted in `_sent`
         self._unknown = np.zeros(0, np.uint64)  # sorted tags that must never be sent again
@@ -85,7 +95,7 @@ class OrderUpstream(Upstream):
         self._queries.clear()
 
     def login(self) -> bytes:
-        login = self._owner.credentials._replace(epoch=self.epoch, next_report=self._next_report)
+        login = self._owner.credentials._replace(epoch=self.origin, next_report=self._next_report)
         self._written = 2 * FRAME
         return login.encode() + self._owner.login[FRAME:]
 
@@ -102,11 +112,11 @@ class OrderUpstream(Upstream):
             self._held += frames.tobytes()
 
     def read_welcome(self, welcome: Notice) -> None:
-        replaced = self.epoch not in (0, welcome.epoch)
+        replaced = welcome.replaces(self.origin)
         if replaced or welcome.missed:
             self._declare_unknown(self._take_unfinished())
             self._owner.note_gap(-1 if replaced else welcome.missed)
-        self.epoch, self._next_report = welcome.epoch, welcome.next_report
+        self.origin, self._next_report = welcome.origin, welcome.next_report
         if self._sent:
             self._barrier = set(range(welcome.shards))
             self._write(commands.general(Kind.SYNC, None))
@@ -123,6 +133,9 @@ class OrderUpstream(Upstream):
                 self._settle()
         elif piece.request in self._queries:
             self._read_answer(piece)
+        elif piece.request and piece.reason:  # an order whose text id was refused has no report
+            self._ended += np.uint64(piece.request).tobytes()
+            self._owner.answer(self, Kind.NEW, piece)
         elif not (piece.request or self.is_ready):
             self._barrier.discard(piece.shard)
             if not self._barrier:
@@ -150,11 +163,15 @@ class OrderUpstream(Upstream):
     def _forward(self, frames: Records) -> None:
         start, is_query = self._written, frames["kind"] >= _QUERY
         self._write(data := frames.tobytes())
-        frames["time_ns"], frames["account"] = np.arange(start, self._written, FRAME) + FRAME, 0
+        ends = lasts = np.flatnonzero(_IS_LAST.take(frames["kind"]))
+        if len(ends) < len(frames):  # what leads up to a frame shares its fate
+            lasts = ends.repeat(np.diff(ends, prepend=-1))
+            is_query = is_query[lasts]
+        frames["time_ns"], frames["account"] = start + (lasts + 1) * FRAME, 0
         if is_query.any():
-            for row in np.flatnonzero(is_query).tolist():
-                frame = data[row * FRAME : (row + 1) * FRAME]
-                self._queries[tag_of(frame)] = frame, set()
+            for last in ends[is_query[ends]].tolist():
+                query = data[lasts.searchsorted(last) * FRAME : (last + 1) * FRAME]
+                self._queries[tag_of(query[-FRAME:])] = query, set()
             frames = frames.compress(~is_query)
         self._sent += frames.tobytes()
 
@@ -190,13 +207,15 @@ class OrderUpstream(Upstream):
         self._owner.report(reports.tobytes())
 
     def _read_answer(self, answer: Notice) -> None:
-        frame, shards = self._queries[answer.request]
+        query, shards = self._queries[answer.request]
+        frame = query[-FRAME:]
         shards.add(answer.shard)
         if answer.reason or len(shards) == self._parts(np.frombuffer(frame, COMMAND))[0]:
             del self._queries[answer.request]
         if frame[0] in _ROWS and not answer.reason:
             rows = editable(answer.payload, _ROWS[frame[0]])
-            rows["symbol"] += self.first_symbol
+            first = int(frame[0] == Kind.BALANCE)  # whose first row is the account's capital
+            rows["symbol"][first:] += self.first_symbol
             answer = answer._replace(payload=rows.tobytes())
         self._owner.answer(self, frame[0], answer._replace(shard=self.first_shard + answer.shard))
 
@@ -208,6 +227,7 @@ class OrderUpstream(Upstream):
         self._owner.answer(self, kind, notice)
 
     def _refuse(self, frames: Records) -> None:
+        frames = _without_leading(frames)
         is_query = frames["kind"] >= _QUERY
         for query in frames.compress(is_query):
             self._fail(query["kind"], tag_of(query.tobytes()))
@@ -217,5 +237,5 @@ class OrderUpstream(Upstream):
     def _declare_unknown(self, frames: Records) -> None:
         if len(frames):
             self._unknown = np.union1d(self._unknown, frames["request"])[-MOST_UNKNOWN:]
-        for tag in frames["request"].tolist():
+        for tag in _without_leading(frames)["request"].tolist():
             self._fail(Kind.NEW, tag)

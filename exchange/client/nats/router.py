@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from exchange.client.nats.market import Listing, some_of
-from exchange_protocol.codes import NoticeKind, Reason
+from exchange_protocol.codes import Kind, NoticeKind, Reason
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Notice, Splitter, error_notice
 from exchange_protocol.prices import Directory
@@ -21,6 +21,7 @@ from exchange_protocol.records import FRAME
 
 # A venue that is back within this time, as after a restart of its bridge, was not down.
 GRACE_S = 2.0
+LEADING = bytes([Kind.INSTRUCTIONS, Kind.LEG, Kind.TEXT])  # these go as one with what they lead to
 
 
 class Upstream(abc.ABC):
@@ -29,7 +30,7 @@ class Upstream(abc.ABC):
         self.first_symbol = first_symbol
         self.first_shard = first_shard
         self.outgoing = bytearray()
-        self.epoch = 0
+        self.origin = 0  # the venue's history, as its last welcome named it
         self.is_wanted = self.is_ready = self.is_down = self.has_changed = False
         self.final_notice: Rejected | None = None
         self._payload = listing.placed().encode()
@@ -156,6 +157,8 @@ class Router(abc.ABC, Generic[SomeUpstream]):
             self.login, data = data[: self.login_bytes], data[self.login_bytes :]
             self.log_in()
         whole = len(data) - len(data) % FRAME if self.login else 0
+        while whole and data[whole - FRAME] in LEADING:
+            whole -= FRAME
         self._partial = data[whole:]
         if whole:
             self.route(data[:whole])

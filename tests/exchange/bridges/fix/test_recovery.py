@@ -106,7 +106,8 @@ def test_orders_are_restated_when_their_reports_are_gone(connect):
         fix.connect(venue).log_on()
         for filled in range(7, 71):
             fix.expect(f"150=F|11=busy|14={filled}|6=20")
-        fix.expect("150=D|11=ended|39=3|151=0")
+        ended = fix.expect("150=D|11=ended|151=0")
+        assert (ended[39], ended[14], ended[6]) in [("2", "100", "13"), ("3", "0", "0")]  # or a gap
         fix.expect("150=D|11=changed|39=1|14=30|151=70|58=reports were missed")
         fix.expect_nothing_more()
 

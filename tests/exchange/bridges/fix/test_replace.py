@@ -35,7 +35,7 @@ def test_a_new_account_label_and_a_short_sale_are_applied_only_with_the_rest(fix
 @pytest.mark.parametrize(
     ("terms", "cause"),
     [
-        ("38=5", "give 18=6 again"),
+        ("38=5|18=E", "ExecInst cannot be changed"),
         ("38=5|18=6|2964=1", "SelfMatchPreventionInstruction cannot be changed"),
         ("38=5|18=6|44=0", "needs a Price"),
         ("38=5|18=6|99=9", "takes no StopPx"),
@@ -60,7 +60,7 @@ def test_instructions_stay_as_they_were_entered(fix, bob, terms, cause):
         ({}, "40=2|44=20|111=2", "MaxFloor"),
         ({}, "40=2|44=20|18=6", "ExecInst"),
         ({}, "40=2|44=20|2964=1", "SelfMatch"),
-        ({"post_only": True}, "40=2|44=20", "ExecInst"),
+        ({"post_only": True}, "40=2|44=20|18=6 E", "ExecInst"),
         ({"stop_price": 30}, "40=2|44=20", "OrdType"),
     ],
 )
