@@ -310,7 +310,7 @@ EXPLANATIONS = {
     Reason.REQUESTED: "canceled at the account's request",
     Reason.UNFILLED: "the order could not be filled at once and does not rest",
     Reason.SELF_TRADE: "canceled to prevent a self-trade",
-    Reason.EXPIRED: "the order expired: a day order at the close, or a gtd order at its time",
+    Reason.EXPIRED: "the day order expired at the close",
     Reason.RESET: "the venue was reset",
     Reason.LINKED: "canceled with the order that it was linked to",
     Reason.POSITION_CLOSED: "the reduce-only order had no position left to reduce",

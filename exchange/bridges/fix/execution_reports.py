@@ -254,4 +254,6 @@ class ExecutionReporter:
         if report.type == "modified":
             return ExecType.RESTATED, [(Tag.Text, _CUT if is_cut else None)]
         kind = ExecType.EXPIRED if order.status == OrdStatus.EXPIRED else ExecType.CANCELED
+        if kind == ExecType.EXPIRED and order.expire_ns:
+            return kind, [(Tag.Text, "the order expired at its time")]
         return kind, [(Tag.Text, EXPLANATIONS.get(report.reason or Reason.NONE))]
