@@ -1,9 +1,11 @@
 """Every public name but `OrderBook`, which alone needs Numba."""
 
 from exchange.client.asynchronous import AsyncBatchFeed, AsyncClient, AsyncFeed
+from exchange.client.bars import Bars
 from exchange.client.blocking import BatchFeed, Client, Feed
 from exchange.client.book_builder import BookBuilder
 from exchange.client.events import (
+    Bar,
     BestBidOffer,
     DepthUpdate,
     Event,
@@ -47,16 +49,17 @@ from exchange_protocol.errors import (
     StorageError,
     VenueUnavailable,
 )
+from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import COMMAND, DEPTH_ROW, EVENT, REPORT
 from exchange_protocol.status import VenueStatus
 
 __all__ = [
     "COMMAND", "DEPTH_ROW", "EVENT", "REPORT", "AccountFill", "AsyncBatchFeed", "AsyncClient",
-    "AsyncFeed", "BadInput", "Balance", "BatchFeed", "BestBidOffer", "BookBuilder", "Client",
-    "Depth", "DepthUpdate", "Event", "EventKind", "ExchangeError", "Feed", "Fill", "Flag", "Gap",
-    "HistoryGap", "Instrument", "Kind", "Level", "Order", "OrderEvent", "OutcomeUnknown", "Page",
-    "Phase", "Position", "Reason", "Rejected", "Report", "ReportFlag", "ReportKind", "RestingOrder",
-    "SelfTrade", "Side", "Snapshot", "Status", "StorageError", "TimeInForce", "Trade", "Uncross",
-    "Venue", "VenueStatus", "VenueUnavailable",
+    "AsyncFeed", "BadInput", "Balance", "Bar", "Bars", "BatchFeed", "BestBidOffer", "BookBuilder",
+    "Client", "Clock", "Depth", "DepthUpdate", "Event", "EventKind", "ExchangeError", "Feed",
+    "Fill", "Flag", "Gap", "HistoryGap", "Instrument", "Kind", "Level", "Order", "OrderEvent",
+    "OutcomeUnknown", "Page", "Phase", "Position", "Reason", "Rejected", "Report", "ReportFlag",
+    "ReportKind", "RestingOrder", "SelfTrade", "Side", "Snapshot", "Status", "StorageError",
+    "TimeInForce", "Trade", "Uncross", "Venue", "VenueStatus", "VenueUnavailable",
 ]  # fmt: skip

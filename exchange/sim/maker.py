@@ -89,6 +89,16 @@ class Maker(Trader):
                 self._last_price = self._reference
                 self.value.move_to(self.value.opening)
 
+    def relocate(self, market: Market, ticks: int) -> None:
+        """Quote around a price at which someone else has just traded."""
+        send(market, [command(Kind.MASS_CANCEL)])
+        self._quotes.clear()
+        self._last_price, self._is_lost, self._met_wall = ticks, False, False
+        self.value.wait(market.now)
+        self.value.move_to(ticks)
+        if market.phase in ("open", "auction"):
+            self._quote(market, [Counter[int](), Counter[int]()])
+
     def allowed(self, price: int) -> int:
         """The nearest price that is in range and within the band."""
         if self._band and self._last_price:

@@ -9,7 +9,7 @@ import numpy as np
 from exchange.sim.trader import Market
 from exchange_protocol.codes import MAX_QUANTITY, Kind
 from exchange_protocol.prices import Amount, Instrument
-from exchange_protocol.records import COMMAND, codec
+from exchange_protocol.records import COMMAND, REPORT, Records, codec
 
 BUY, SELL = 0, 1
 
@@ -43,6 +43,7 @@ def new(market: Market, order_id: int, side: int, lots: int, ticks: int, **field
     )
 
 
-def send(market: Market, frames: Sequence[bytes]) -> None:
-    if frames:
-        market._process(np.frombuffer(bytearray().join(frames), COMMAND))
+def send(market: Market, frames: Sequence[bytes]) -> Records:
+    if not frames:
+        return np.zeros(0, REPORT)
+    return market._process(np.frombuffer(bytearray().join(frames), COMMAND))
