@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from exchange.client.results import SIDES, Report
-from exchange.sim.orders import BUY, SELL, command, new, send, to_lots
+from exchange.sim.orders import BUY, SELL, command, new_round, send, to_round_lots
 from exchange.sim.trader import Market, Trader
 from exchange.sim.value import FairValue
 from exchange_protocol.codes import MAX_PRICE, Kind, Reason
@@ -76,14 +76,18 @@ class Maker(Trader):
                 self._quotes.pop(order_id, None)
         elif report.type == "accepted" and report.price:
             side, price = SIDES.index(report.side), instrument.to_ticks(report.price)
-            self._quotes[order_id] = Quote(side, price, int(to_lots(instrument, report.remaining)))
+            self._quotes[order_id] = Quote(
+                side, price, int(to_round_lots(instrument, report.remaining))
+            )
         elif quote := self._quotes.get(order_id):
-            self._quotes[order_id] = quote._replace(lots=int(to_lots(instrument, report.remaining)))
+            self._quotes[order_id] = quote._replace(
+                lots=int(to_round_lots(instrument, report.remaining))
+            )
             if not report.remaining:
                 del self._quotes[order_id]
             if report.type == "fill" and report.price:
                 self._last_price = instrument.to_ticks(report.price)
-                levels = to_lots(instrument, report.quantity) / IMPACT_LOTS
+                levels = to_round_lots(instrument, report.quantity) / IMPACT_LOTS
                 self.value.push(self.gap * (levels if quote.side == SELL else -levels))
             elif report.reason == Reason.RESET:
                 self._last_price = self._reference
@@ -144,7 +148,7 @@ class Maker(Trader):
             sign, ahead = 1 if side == BUY else -1, 0
             for rank, level in enumerate(levels):
                 price = instrument.to_ticks(level.price)
-                lots = int(to_lots(instrument, level.quantity))
+                lots = int(to_round_lots(instrument, level.quantity))
                 ahead += held[side][price]
                 at_touch = (price - self.touch[side]) * sign >= 0
                 if lots > held[side][price] and (at_touch or (waiting and waiting[0] == price)):
@@ -186,5 +190,5 @@ class Maker(Trader):
                 while price and held[side][price] < REFILL_LOTS * thinness:
                     lots = round(market.random.choice(ORDER_LOTS) * thinness)
                     held[side][price] += lots
-                    frames.append(new(market, next(self._ids), side, lots, price))
+                    frames.append(new_round(market, next(self._ids), side, lots, price))
         send(market, frames)

@@ -1,5 +1,6 @@
 """The built-in traders' commands. They go as batches, where a refusal is only a report."""
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -21,22 +22,25 @@ def command(kind: Kind, **fields: int) -> bytes:
     return _pack(*{**_BLANK, "kind": kind, **fields}.values())
 
 
-def _lot_units(instrument: Instrument) -> int:
-    """Where the lot is a fraction, the traders' own is the least that makes a whole share."""
-    if not instrument.is_fractional:
-        return instrument.lot_units
-    return min(math.ceil(1 / Fraction(instrument.unit)), MAX_QUANTITY)
+@functools.cache
+def _round_lot(unit: Amount) -> int:
+    """In lots. Where the lot is a fraction, it is the fewest that make a whole share."""
+    return math.ceil(1 / Fraction(unit))
 
 
-def to_lots(instrument: Instrument, quantity: Amount) -> float:
-    """In the traders' own lots."""
-    if not instrument.is_fractional:
-        return int(quantity) / instrument.lot_units
-    return float(Fraction(quantity) / Fraction(instrument.unit) / _lot_units(instrument))
+def to_round_lots(instrument: Instrument, quantity: Amount) -> float:
+    return float(quantity / (instrument.lot * _round_lot(instrument.unit)))
+
+
+def new_round(
+    market: Market, order_id: int, side: int, lots: int, ticks: int, **fields: int
+) -> bytes:
+    """An order for so many round lots."""
+    return new(market, order_id, side, lots * _round_lot(market.instrument.unit), ticks, **fields)
 
 
 def new(market: Market, order_id: int, side: int, lots: int, ticks: int, **fields: int) -> bytes:
-    lot = _lot_units(market.instrument)
+    lot = market.instrument.lot_units
     quantity = min(lots, MAX_QUANTITY // lot) * lot
     return command(
         Kind.NEW, client_order_id=order_id, side=side, quantity=quantity, price=ticks, **fields

@@ -5,7 +5,7 @@ import math
 
 from exchange.client.results import Depth
 from exchange.sim.maker import Maker
-from exchange.sim.orders import BUY, SELL, command, new, send
+from exchange.sim.orders import BUY, SELL, command, new_round, send
 from exchange.sim.schedule import SHORTEST_INTERVAL_S
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import MAX_PRICE, Flag, Kind, Phase, TimeInForce
@@ -22,7 +22,7 @@ def _take(market: Market, maker: Maker, side: int, lots: int, limit: int | None 
     if limit is None:
         reach = REACH_LEVELS * maker.gap
         limit = maker.touch[SELL] + reach if side == BUY else maker.touch[BUY] - reach
-    send(market, [new(market, 0, side, lots, maker.allowed(limit), tif=TimeInForce.IOC)])
+    send(market, [new_round(market, 0, side, lots, maker.allowed(limit), tif=TimeInForce.IOC)])
 
 
 class Noise(Trader):
@@ -49,7 +49,7 @@ class Noise(Trader):
             self._resting += 1
             through = chance.randint(0, REACH_LEVELS) * maker.gap
             price = maker.touch[SELL] + through if side == BUY else maker.touch[BUY] - through
-            send(market, [new(market, next(self._ids), side, lots, maker.allowed(price))])
+            send(market, [new_round(market, next(self._ids), side, lots, maker.allowed(price))])
         elif market.phase == "open":
             waiting = maker.waiting[1 - side]
             if waiting and chance.random() < SEEKS_WAITING:
@@ -94,7 +94,7 @@ class Opener(Trader):
     def step(self, market: Market) -> None:
         calls, self._calls_auction = self._calls_auction, False
         if calls and market.phase == "open" and market.depth(1) == Depth([], []):
-            send(market, [new(market, 0, BUY, 1, 0, flags=Flag.MARKET, stop_price=MAX_PRICE)])
+            send(market, [new_round(market, 0, BUY, 1, 0, flags=Flag.MARKET, stop_price=MAX_PRICE)])
             if market.open_orders():
                 market._set_phase(Phase.AUCTION)
                 return
