@@ -44,9 +44,9 @@ def _execution_in_42(report: dict[int, Any]) -> dict[int, Any]:
     kind, status = report[Tag.ExecType], report[Tag.OrdStatus]
     report[Tag.ExecTransType] = _STATUS if kind == ExecType.STATUS else _NEW
     # A drop copy may be told of an order with these, for which it has no codes.
-    if report[Tag.TimeInForce] == AT_THE_CLOSE:
+    if report.get(Tag.TimeInForce) == AT_THE_CLOSE:
         del report[Tag.TimeInForce]
-    report[Tag.ExecInst] = (report[Tag.ExecInst] or "").removesuffix(TRAILING).strip() or None
+    report[Tag.ExecInst] = (report.get(Tag.ExecInst) or "").removesuffix(TRAILING).strip() or None
     if kind in (ExecType.TRADE, ExecType.STATUS):
         report[Tag.ExecType] = status
     elif kind == ExecType.REPLACED and status == OrdStatus.NEW:
