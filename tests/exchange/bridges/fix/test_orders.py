@@ -130,7 +130,7 @@ def test_post_only_icebergs_short_sales_and_self_trade_prevention(fix, bob):
         ("55=AAPL|40=1|38=0", 13, "whole number"),
         (f"55=AAPL|40=1|38={'9' * 100}", 13, "whole number"),
         ("55=AAPL|40=2|38=9|44=1|111=0", 13, "MaxFloor"),
-        ("55=AAPL|40=P|38=1", 11, "OrdType takes"),
+        ("55=AAPL|40=K|38=1", 11, "OrdType takes"),
         ("55=AAPL|40=1|38=1|59=5", 11, "TimeInForce takes"),
         ("55=AAPL|40=1|38=1|18=G", 11, "ExecInst takes"),
         ("55=AAPL|40=1|38=9|110=5", 11, "MinQty"),

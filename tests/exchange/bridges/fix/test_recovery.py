@@ -1,8 +1,10 @@
+import contextlib
+
 import pytest
 
 from exchange import Venue
 from tests.exchange.bridges.fix.trader import frame
-from tests.support import kill, kill_everything, wait_for
+from tests.support import frozen, kill, kill_everything, pids, wait_for
 
 BUY = "54=1|40=2|38=100|44=10|59=1"
 
@@ -93,21 +95,26 @@ def test_a_session_goes_on_after_a_restart(tmp_path, connect, stop):
         fix.read().check(f"34=2|43=Y|122={first[52]}|17={first[17]}")
 
 
-def test_orders_are_restated_when_their_reports_are_gone(connect):
+@pytest.mark.parametrize("is_in_history", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_orders_are_restated_when_their_reports_are_gone(connect, is_in_history):
     with Venue("AAPL", retention={"reports": 64}) as venue, venue.client("bob") as bob:
         fix = connect(venue).log_on()
         for name, price in [("ended", 13), ("changed", 12), ("same", 5)]:
             fix.order(name, f"54=1|40=2|38=100|44={price}")
         fix.order("busy", "54=2|40=2|38=100|44=20")
         fix.log_out()
-        bob.submit("AAPL", "sell", 130, "12")
-        for _ in range(70):
-            bob.submit("AAPL", "buy", 1, "20")
+        with contextlib.nullcontext() if is_in_history else frozen(pids(venue)["history"]):
+            bob.submit("AAPL", "sell", 130, "12")
+            if is_in_history:
+                with venue.client(fix.account) as native:
+                    assert len(native.fills()) == 2
+            for _ in range(70):
+                bob.submit("AAPL", "buy", 1, "20")
         fix.connect(venue).log_on()
         for filled in range(7, 71):
             fix.expect(f"150=F|11=busy|14={filled}|6=20")
-        ended = fix.expect("150=D|11=ended|151=0")
-        assert (ended[39], ended[14], ended[6]) in [("2", "100", "13"), ("3", "0", "0")]  # or a gap
+        ended = "39=2|14=100|6=13" if is_in_history else "39=3|14=0"
+        fix.expect(f"150=D|11=ended|151=0|{ended}")
         fix.expect("150=D|11=changed|39=1|14=30|151=70|58=reports were missed")
         fix.expect_nothing_more()
 

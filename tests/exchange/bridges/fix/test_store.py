@@ -44,7 +44,7 @@ def test_a_session_of_format_1_goes_whole_to_the_first_that_may_inherit_it(tmp_p
     before = rows(tmp_path)
     for _ in range(2):
         with contextlib.closing(Store(tmp_path, sync=False)) as store:
-            sessions = [("4.2", False), ("desk", True), ("later", True)]
+            sessions = [("4.2", None), ("desk", ""), ("later", "")]
             opened = [SessionStore(store, "alice", *each) for each in sessions]
             assert [each.state.next_in for each in opened] == [1, 8, 1]
             assert not opened[1].state.is_drop_copy
