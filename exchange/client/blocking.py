@@ -14,9 +14,10 @@ from exchange.client.connection import Connection, FeedConnection, TradingConnec
 from exchange.client.connector import checked_timeout, refuse_misplaced
 from exchange.client.events import Event
 from exchange.client.feed_session import DEFAULT_CHANNELS, FeedSession
+from exchange.client.querying import OrderName, Paging
 from exchange.client.questions import Page
 from exchange.client.results import AccountFill, Balance, Depth, Order, Positions, Report
-from exchange.client.trading import OrderName, Paging, TradingSession
+from exchange.client.trading import TradingSession
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import VenueUnavailable
 from exchange_protocol.hours import Clock
@@ -125,7 +126,7 @@ class Client(_Connected):
             return self._call(self._session.process, commands)
 
     def order(self, order: OrderName, symbol: str | None = None) -> Order | None:
-        """The order as the venue has it, or None if it is not live."""
+        """The order as the venue has it, or None if it is not live: `find_order` has those too."""
         return self._call(self._session.order, order, symbol)
 
     def open_orders(self, symbol: str | None = None) -> list[Order]:
