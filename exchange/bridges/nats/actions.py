@@ -7,8 +7,8 @@ import msgspec
 
 from exchange.bridges.nats.account import PAGE, AccountClient
 from exchange.client import commands
+from exchange.client.querying import Paging
 from exchange.client.questions import Page
-from exchange.client.trading import Paging
 from exchange_protocol.codes import MAX_QUANTITY, Kind, Reason
 from exchange_protocol.errors import BadInput, Rejected
 from exchange_protocol.frames import text_frames
