@@ -1,11 +1,11 @@
 """A copy of one symbol's visible book, built from the order-by-order channel."""
 
-from decimal import Decimal
+from decimal import Decimal, localcontext
 
 from exchange.client.events import Event, OrderEvent, RestingOrder, Snapshot, Uncross
 from exchange.client.results import SIDES, Depth, Level, SideName
 from exchange_protocol.errors import ExchangeError
-from exchange_protocol.prices import Amount
+from exchange_protocol.prices import EXACT, Amount
 
 
 class BookBuilder:
@@ -34,13 +34,14 @@ class BookBuilder:
                 (self._add if event.action == "add" else self._take)(event)
 
     def depth(self, levels: int = 10) -> Depth:
-        bids, asks = (
-            [
-                Level(price, sum(queue.values()), len(queue))
-                for price, queue in self._best(side)[:levels]
-            ]
-            for side in SIDES
-        )
+        with localcontext(EXACT):
+            bids, asks = (
+                [
+                    Level(price, sum(queue.values()), len(queue))
+                    for price, queue in self._best(side)[:levels]
+                ]
+                for side in SIDES
+            )
         return Depth(bids, asks)
 
     def orders(self, side: SideName) -> list[RestingOrder]:
@@ -59,7 +60,10 @@ class BookBuilder:
 
     def _take(self, event: OrderEvent) -> None:
         queue = self._queues[event.side][event.price]
-        queue[event.venue_id] -= event.quantity
+        shown, taken = queue[event.venue_id], event.quantity
+        queue[event.venue_id] = (
+            shown - taken if isinstance(taken, int) else EXACT.subtract(shown, taken)
+        )
         if not queue[event.venue_id]:
             del queue[event.venue_id]
             if not queue:
