@@ -90,6 +90,7 @@ def test_each_node_is_lost_in_turn_under_load(cluster):
             itertools.product(SYMBOLS, range(1, count + 1))
         )
         assert alice.depth("IBM").bids[0].orders == 3
+        cluster.await_replicas()  # a consumer may be put on the node that has just come back
         with Plain(cluster.urls[0]) as plain:
             for symbol in SYMBOLS:
                 wait_for(lambda s=symbol: last_stored(plain, s) == count)
