@@ -130,7 +130,7 @@ class Simulation:
         follow: str | Path | None = None,
         start: str | datetime.date | None = None,
         tick: Price = "0.01",
-        lot: int = 1,
+        lot: Quantity = 1,
         reference_price: Price | None = None,
         band_percent: Price | None = None,
         accounts: Sequence[Mapping[str, Any]] = (),
