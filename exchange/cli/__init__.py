@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from exchange.cli import consoles, feed, journal, load, market, replay, trade, up, view
+from exchange.cli import consoles, feed, journal, load, market, replay, run, trade, up, view
 from exchange.client.connector import GIVE_ADDRESS
 from exchange_protocol.errors import ExchangeError
 
@@ -23,6 +23,7 @@ _SIGNED = {"ignore_unknown_options": True}
 _STRAYS = {"allow_extra_args": True}
 
 _app.command(context_settings=_STRAYS)(up.up)
+_app.command(context_settings={"allow_interspersed_args": False})(run.run)
 _app.command(context_settings=_SIGNED | _STRAYS)(trade.order)
 _app.command()(trade.cancel)
 _app.command()(trade.modify)

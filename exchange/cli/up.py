@@ -1,11 +1,13 @@
 """`exchange up`."""
 
+import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import BadParameter, Context, Option
 
 from exchange.files.config import load_settings
+from exchange_protocol.settings import Settings
 
 if TYPE_CHECKING:
     from exchange.venue.supervisor import Supervisor
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
 _SHOWN_SYMBOLS = 12
 
 
-def up(
+def read_flags(
     context: Context,
     symbols: Annotated[
         str | None, Option(help="Such as AAPL,MSFT. [default: those of --data-dir]")
@@ -53,12 +55,12 @@ def up(
     nats: Annotated[
         str | None, Option(metavar="URL", help="Join a market on NATS; list a cluster with commas.")
     ] = None,
-) -> None:
-    """Run a venue until Ctrl-C."""
+) -> Settings:
+    """The flags of `up`, which `run` takes too."""
     if context.args:
         stray = context.args[0]
         raise BadParameter(f"{stray!r} is left over: list symbols as in --symbols AAPL,MSFT")
-    settings = load_settings(
+    return load_settings(
         config,
         symbols=symbols,
         shards=shards,
@@ -78,9 +80,15 @@ def up(
         itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},
         nats=nats,
     )
+
+
+@functools.wraps(read_flags, assigned=["__annotations__"])
+def up(**flags: Any) -> None:
+    """Run a venue until Ctrl-C."""
+    settings = read_flags(**flags)
     from exchange.venue.supervisor import Supervisor
 
-    supervisor = Supervisor(settings, ready_file)
+    supervisor = Supervisor(settings, flags["ready_file"])
     supervisor.run(lambda: print(_banner(supervisor), flush=True))
 
 

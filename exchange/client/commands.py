@@ -50,6 +50,7 @@ _SIDES, _TIFS, _STPS, _PHASES = (
     {member.name.lower(): member.value for member in choices}
     for choices in (Side, TimeInForce, SelfTrade, Phase)
 )
+_EXIT_TIFS = {name: _TIFS[name] for name in ("gtc", "day")}
 
 
 class Instructions(TypedDict, total=False):
@@ -68,6 +69,7 @@ class Instructions(TypedDict, total=False):
     take_profit: Price | None
     stop_loss: Price | None
     stop_limit: Price | None
+    exit_tif: str | TimeInForce
 
 
 class Changes(TypedDict, total=False):
@@ -135,7 +137,8 @@ def _lead(
 
     def leg(price: int, stop_price: int) -> bytes:
         terms = {"client_order_id": leg_ids(), "price": price, "stop_price": stop_price}
-        return general(Kind.LEG, instrument, request=request, **terms)
+        tif = _choice(given.get("exit_tif", "gtc"), _EXIT_TIFS, "exit_tif")
+        return general(Kind.LEG, instrument, request=request, tif=tif, **terms)
 
     trail, percent, expiry = (
         ticks("trail", Reason.BAD_TRAIL),

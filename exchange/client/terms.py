@@ -13,7 +13,7 @@ LASTING = "reference", "reduce_only", "trail", "trail_percent", "expire_ns", "ro
 
 unpack_terms = codec(TERMS).unpack_from
 _unpack_instructions = codec(INSTRUCTIONS, "flags", "trail_ppm", "trail", "expire_ns").unpack
-_unpack_leg = codec(COMMAND, "client_order_id", "stop_price").unpack
+_unpack_leg = codec(COMMAND, "tif", "client_order_id", "stop_price").unpack
 _unpack_text = codec(TEXT, "text").unpack
 
 
@@ -44,7 +44,7 @@ def _leading(frames: bytes, kind: int) -> list[bytes]:
 
 def leg_ids(frames: bytes) -> list[int]:
     return (
-        [_unpack_leg(leg)[0] for leg in _leading(frames, Kind.LEG)] if len(frames) > FRAME else []
+        [_unpack_leg(leg)[1] for leg in _leading(frames, Kind.LEG)] if len(frames) > FRAME else []
     )
 
 
@@ -57,12 +57,13 @@ def from_command(frames: bytes, instrument: Instrument) -> tuple[dict[str, Any],
     shared = {"reduce_only": bool(flags & Instruction.REDUCE_ONLY), "expire_ns": expire_ns or None}
     of_a_pair = shared | {"tif": TIFS[frames[-FRAME + 2]]} if flags & Instruction.OCO else {}
     legs = {
-        leg_id: of_a_pair
+        leg_id: {"tif": TIFS[tif]}
+        | of_a_pair
         | {
             "stop_price": instrument.to_price(stop) if stop else None,
             "role": ROLES[Role.STOP_LOSS if stop else Role.TAKE_PROFIT],
-            "parent_id": _unpack_leg(frames[-FRAME:])[0],
+            "parent_id": _unpack_leg(frames[-FRAME:])[1],
         }
-        for leg_id, stop in map(_unpack_leg, _leading(frames, Kind.LEG))
+        for tif, leg_id, stop in map(_unpack_leg, _leading(frames, Kind.LEG))
     }
     return shared | _trail(instrument, ppm, trail) | {"reference": text.decode() or None}, legs

@@ -97,6 +97,10 @@ class TradingSession(Session):
             self._order_ids = itertools.count(10**11 + secrets.randbelow(8 * 10**11))
         return next(self._order_ids)
 
+    def number_orders_from(self, first: int) -> None:
+        """The next order has this id, and its legs those that follow."""
+        self._order_ids = itertools.count(first)
+
     def submit(
         self,
         symbol: str,

@@ -125,7 +125,7 @@ class Venue(Closing):
 
     def client(self, account: str = "default", **options: Any) -> Client:
         """A client with this account's token, if the settings have one."""
-        return Client(self.address, account, **{"token": self._token(account), **options})
+        return Client(self.address, account, **{"token": self.token(account), **options})
 
     def set_book(
         self,
@@ -214,7 +214,8 @@ class Venue(Closing):
         cause = self.log.strip().rpartition("\n")[2].removeprefix("exchange: ")
         raise VenueUnavailable(f"the venue did not start: {cause or 'it gave no reason'}")
 
-    def _token(self, account: str) -> str | None:
+    def token(self, account: str) -> str | None:
+        """The account's, if the settings have one."""
         return next((each.token for each in self._settings.accounts if each.name == account), None)
 
     def _admin_name(self) -> str:
@@ -235,7 +236,7 @@ class Venue(Closing):
         """As an admin. Returns the error that they answer with, if any."""
         admin = self._admin_name()
         headers = {"X-Account": admin.encode(), "Content-Type": b"application/json"}
-        if token := self._token(admin):
+        if token := self.token(admin):
             headers["Authorization"] = f"Bearer {token}".encode()
         connection = http.client.HTTPConnection(self.http_address, timeout=RESET_S)
         try:
@@ -254,6 +255,6 @@ class Venue(Closing):
         with self._admin_lock:
             if self._admin is None:
                 name = self._admin_name()
-                session = TradingSession(name, self._token(name), missed_reports=False)
+                session = TradingSession(name, self.token(name), missed_reports=False)
                 self._admin = TradingConnection(session, self.address)
         self._admin.call(self._admin.session.control, action, int, account, value, jitter_us)

@@ -1,10 +1,11 @@
-"""The `venue` fixture, which pytest finds wherever this package is installed."""
+"""The `venue` and `alpaca` fixtures, which pytest finds wherever this package is installed."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import pytest
 
+from exchange.bridges.alpaca.clients import AlpacaClients, connect
 from exchange.venue.embedded import Venue
 
 
@@ -35,3 +36,9 @@ def venue(_shared_venue: Venue) -> Venue:
     """A real venue, started once, with empty books and flat accounts for each test."""
     _shared_venue.reset()
     return _shared_venue
+
+
+@pytest.fixture
+def alpaca(venue: Venue) -> AlpacaClients:
+    """alpaca-py's four clients, pointed at `venue` as the account `alpaca`."""
+    return connect(venue.http_address, "alpaca", venue.token("alpaca"))

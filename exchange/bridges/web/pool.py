@@ -15,7 +15,7 @@ MOST_LOGINS = 256
 EVERY_SHARD, GATEWAY = -1, -2
 
 # With the token, so that a wrong one never finds a good login.
-Key = tuple[str | None, str | None, int]
+Key = tuple[str | None, str | None, int, bool]
 
 
 class _Login:
@@ -45,9 +45,10 @@ class Pool:
         token: str | None = None,
         lane: int = EVERY_SHARD,
         lingers: bool = True,
+        fund: bool = False,
     ) -> AsyncIterator[RelayClient]:
         """With no account it can ask only for what is public. It `lingers` for later requests."""
-        key = account, token, lane
+        key = account, token, lane, fund
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login
         login.users += 1
@@ -69,7 +70,7 @@ class Pool:
         await asyncio.gather(*self._closing)
 
     def _log_in(self, key: Key) -> _Login:
-        client = RelayClient(self._address, Relay(*key[:2], missed_reports=False))
+        client = RelayClient(self._address, Relay(*key[:2], missed_reports=False, fund=key[3]))
         if len(self._logins) >= self._most:
             idle = next((key for key, each in self._logins.items() if not each.users), None)
             if idle is None:

@@ -13,6 +13,7 @@ import msgspec
 from aiohttp import WSCloseCode, web
 from aiohttp.http import HttpProcessingError
 
+from exchange.bridges.alpaca import server as alpaca
 from exchange.bridges.context import Context
 from exchange.bridges.web import encoding, guards, openapi
 from exchange.bridges.web.admission import Admission
@@ -77,6 +78,7 @@ class WebServer:
         self._directory = build_directory(settings)
         self._guard = guards.Guard(settings, context.http.getsockname()[0])
         self._throttle = Throttle()
+        self.alpaca = alpaca.AlpacaServer(context, self.pool, self._throttle)
         self._responses: Counter[int] = Counter()
         context.on_reset.append(self._announce_reset)
         context.on_disconnect.append(self._disconnect)
@@ -102,6 +104,7 @@ class WebServer:
         )
         app.router.add_get("/v1/openapi.json", self._openapi)
         app.router.add_get("/v1/ws", self._websocket, allow_head=False)
+        self.alpaca.add_routes(app.router)
         app.router.add_get("/metrics", self._metrics)
         for file in STATIC.iterdir():
             if file.suffix in TYPES:
@@ -115,7 +118,7 @@ class WebServer:
             self._guard.check(request)
             return await handler(request)
         except ExchangeError as error:
-            return encoding.failure(error)
+            return (alpaca.failure if alpaca.owns(request) else encoding.failure)(error)
         except web.HTTPMethodNotAllowed as error:
             allowed = ", ".join(sorted(error.allowed_methods))
             response = encoding.failure(
@@ -234,5 +237,6 @@ async def serve_http(context: Context) -> AsyncIterator[None]:
     finally:
         server.close()
         await asyncio.gather(*(each.close(WSCloseCode.GOING_AWAY) for each in site.websockets))
+        await site.alpaca.close()
         await runner.cleanup()
         await site.pool.close()

@@ -1,0 +1,1 @@
+"""Alpaca's stock API, on the HTTP port."""

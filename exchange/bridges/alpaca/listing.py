@@ -1,0 +1,128 @@
+"""`GET /v2/orders`."""
+
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta
+
+from exchange.bridges.alpaca.formats import (
+    LAST_NS,
+    MICROSECOND_NS,
+    Json,
+    bound,
+    read_time,
+)
+from exchange.bridges.alpaca.orders import OPEN, Orders
+from exchange.client.results import Order, SideName
+from exchange_protocol.hours import Hours
+from exchange_protocol.names import split_symbols
+
+MOST_ORDERS = 500
+
+
+class Query(msgspec.Struct):
+    status: Literal["open", "closed", "all"] = "open"
+    limit: Annotated[int, Meta(ge=1)] = 50
+    after: str | None = None
+    until: str | None = None
+    direction: Literal["asc", "desc"] = "desc"
+    nested: bool = False
+    side: SideName | None = None
+    symbols: str = ""
+    before_order_id: str | None = None
+    after_order_id: str | None = None
+
+
+async def listing(orders: Orders, query: Query, hours: Hours) -> list[Json]:
+    since = read_time(query.after, "after", hours) + MICROSECOND_NS if query.after else 0
+    until = max(0, read_time(query.until, "until", hours) - 1) if query.until else LAST_NS
+    way, anchor = query.direction, None
+    if given := query.before_order_id or query.after_order_id:
+        anchor = orders.show(*await orders.by_id(given))
+        at = read_time(anchor["submitted_at"], "", hours, bool(query.before_order_id))
+        way = "desc" if query.before_order_id else "asc"
+        since, until = (since, min(until, at)) if way == "desc" else (max(since, at), until)
+    found = _Listing(orders, query, min(since, LAST_NS), until, anchor)
+    await found.gather(way)
+    rows = found.rows(way)
+    return rows if way == query.direction else rows[::-1]
+
+
+class _Listing:
+    """Alpaca lists each revision as an order, at the time of its replace."""
+
+    def __init__(
+        self, orders: Orders, query: Query, since: int, until: int, anchor: Json | None
+    ) -> None:
+        self._orders, self._query, self._since, self._until = orders, query, since, until
+        self._anchor = anchor or {"id": None, "submitted_at": None}
+        self._symbols = split_symbols(query.symbols)
+        self._most = min(query.limit, MOST_ORDERS)
+        self._seen: set[tuple[int, str]] = set()
+        self._rows: list[tuple[tuple[str, int, int], Json]] = []
+
+    def _add(self, order: Order, place: int) -> int:
+        """Returns how many rows it gave that are sure to count toward the limit."""
+        query, orders, count = self._query, self._orders, 0
+        is_wanted = query.side in (None, order.side) and order.symbol in (
+            self._symbols or [order.symbol]
+        )
+        if (order.id, order.symbol) in self._seen:
+            return 0
+        self._seen.add((order.id, order.symbol))
+        times = [order.created_ns or 0, *(each.time_ns for each in orders.revisions(order))]
+        for number, time_ns in enumerate(times):
+            if query.status == "open" and number < len(times) - 1 and not self._anchor["id"]:
+                continue
+            if self._since <= time_ns <= self._until:
+                row = orders.show(order, number, query.nested)
+                fits = query.status in ("all", "open" if row["status"] in OPEN else "closed")
+                if (fits and is_wanted) or row["id"] == self._anchor["id"]:
+                    self._rows.append(((row["submitted_at"], place, number), row))
+                    is_tied = row["submitted_at"] == self._anchor["submitted_at"]
+                    count += not (is_tied or number or (order.role and query.nested))
+        return count
+
+    async def gather(self, way: str) -> None:
+        orders, client, step = self._orders, self._orders.client, 1 if way == "asc" else -1
+        only = self._symbols[0] if len(self._symbols) == 1 and not self._anchor["id"] else None
+        only = only if only in orders.directory.by_symbol else None
+        status = "open" if self._query.status == "open" and not self._anchor["id"] else None
+        after, count = None, 0
+        while count < self._most:
+            page = await client.orders(
+                only,
+                status,
+                bound(self._since),
+                MOST_ORDERS if after else self._most,
+                until=bound(self._until),
+                after=after,
+                oldest_first=way == "asc",
+            )
+            count += sum(self._add(each, len(self._seen) * step) for each in page)
+            if not (after := page.next):
+                break
+        revised = orders.store.revised(orders.account, self._since, self._until, way)
+        if status:
+            live = (
+                {(each.id, each.symbol) for each in await client.open_orders(only)}
+                if revised
+                else ()
+            )
+            revised = [each for each in revised if each in live]
+        for name in [each for each in revised if each[1] in (self._symbols or each)][: self._most]:
+            if name not in self._seen and (order := await client.find_order(*name)):
+                self._add(order, -LAST_NS)
+        for ticket in orders.store.unsent(orders.account, self._since, self._until):
+            parent = ticket.order(orders.account)
+            for order in (parent, *parent.legs):
+                self._add(order, len(self._seen))
+
+    def rows(self, way: str) -> list[Json]:
+        self._rows.sort(key=lambda each: each[0], reverse=way == "desc")
+        rows = [row for _, row in self._rows]
+        ids = [row["id"] for row in rows]
+        if self._anchor["id"] in ids:
+            rows = rows[ids.index(self._anchor["id"]) + 1 :]
+        inside = {leg["id"] for row in rows for leg in row["legs"] or ()}
+        return [row for row in rows if row["id"] not in inside][: self._most]
