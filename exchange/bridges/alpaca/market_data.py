@@ -11,9 +11,11 @@ from msgspec import Meta
 
 from exchange.bridges.alpaca.errors import ApiError
 from exchange.bridges.alpaca.formats import Json, bound, moment, read_time
+from exchange.bridges.web.streams import PATIENCE_S
 from exchange.client.asynchronous import AsyncClient, AsyncFeed
-from exchange.client.events import Bar, BestBidOffer, Event, Trade
+from exchange.client.events import Bar, BestBidOffer, Trade
 from exchange.client.questions import MOST_ITEMS
+from exchange_protocol.errors import VenueUnavailable
 from exchange_protocol.hours import DAY_NS, MINUTE_NS, Hours
 from exchange_protocol.names import split_symbols
 from exchange_protocol.prices import Amount
@@ -158,20 +160,21 @@ class MarketData:
             return self._hours.midnight(day - datetime.timedelta(days=day.weekday()))
         return self._hours.midnight(day.replace(month=(day.month - 1) // count * count + 1, day=1))
 
-    async def _listen(self, symbols: list[str], channel: str, history: int = 0) -> list[Event]:
-        """What the feed starts a new subscriber with."""
-        events = []
-        async with AsyncFeed(self._venue, symbols, channel, history=history) as feed:
-            while len(events) <= (history + 1) * len(symbols) and (event := await feed.poll(0)):
-                events.append(event)
-        return events
+    async def _last_trades(self, symbols: list[str], count: int) -> list[Trade]:
+        """Of each symbol. The feed has them all by the time that it is connected."""
+        trades: list[Trade] = []
+        async with AsyncFeed(self._venue, symbols, "trades", history=count) as feed:
+            while event := await feed.poll(0):
+                if isinstance(event, Trade):
+                    trades.append(event)
+        return trades
 
     async def _trades(self, symbol: str, key: int | None, most: int) -> Rows:
         sign = 1 if self._rising else -1
         trades = (
             each
-            for each in (await self._listen([symbol], "trades", MOST_TRADES))[::sign]
-            if isinstance(each, Trade) and self._start <= each.time_ns <= self._end
+            for each in (await self._last_trades([symbol], MOST_TRADES))[::sign]
+            if self._start <= each.time_ns <= self._end
             if key is None or sign * each.sequence > sign * key
         )
         return [(each.sequence, show_trade(each)) for each in itertools.islice(trades, most)]
@@ -184,18 +187,22 @@ class MarketData:
         return [(0, each) for each in quotes.values() if each["t"] <= moment(self._end)]
 
     async def _latest_quotes(self, symbols: list[str]) -> dict[str, Json]:
-        return {
-            each.symbol: show_quote(each) | {"t": moment(each.time_ns or self._now_ns)}
-            for each in await self._listen(symbols, "bbo")
-            if isinstance(each, BestBidOffer)
-        }
+        quotes: dict[str, Json] = {}
+        async with AsyncFeed(self._venue, symbols, "bbo") as feed:
+            while len(quotes) < len(symbols):
+                if (event := await feed.poll(PATIENCE_S)) is None:
+                    raise VenueUnavailable(f"the feed gave no quote within {PATIENCE_S:g} s")
+                if isinstance(event, BestBidOffer):
+                    at = moment(event.time_ns or self._now_ns)
+                    quotes[event.symbol] = show_quote(event) | {"t": at}
+        return quotes
 
     async def latest(self, kind: str) -> dict[str, Json]:
         """A symbol that has none is left out."""
         if kind == "quotes":
             return await self._latest_quotes(self.symbols)
-        events = await self._listen(self.symbols, "trades", 1) if kind == "trades" else []
-        found = {each.symbol: show_trade(each) for each in events if isinstance(each, Trade)}
+        trades = await self._last_trades(self.symbols, 1) if kind == "trades" else []
+        found = {each.symbol: show_trade(each) for each in trades}
         for symbol in (each for each in self.symbols if each not in found):
             end = self._this_minute if kind == "bars" else None
             for bar in await self._client.bars(symbol, "1m", 1, end=end):

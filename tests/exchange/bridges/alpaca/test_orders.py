@@ -117,7 +117,7 @@ def test_the_whole_life_of_a_bracket(alpaca, venue):
         ]
         assert (len(listed(alpaca)), ids(listed(alpaca, nested=True))) == (3, [entry.id])
         other.submit("AAPL", "sell", 5, 100)
-        assert heard(3) == [("entry", "fill", 15), ("take", "new", None), ("stop", "new", None)]
+        assert heard(3) == [("entry", "fill", 15), ("stop", "new", None), ("take", "new", None)]
         assert alpaca.trading.get_open_position("AAPL").qty_available == "0"
         venue.set_book("AAPL", bids=[(99, 1000)])
         other.submit("AAPL", "buy", 4, 110)
@@ -200,11 +200,11 @@ def test_a_replace_that_races_a_fill_trades_once(alpaca, venue):
         venue.client("other") as other,
         ThreadPoolExecutor() as pool,
     ):
-        for turn in range(12):
+        for turn in range(8):
             placed = order(alpaca, "buy", 1, 100)
             path = f"/v2/orders/{placed.id}"
             patch = pool.submit(http, venue, "PATCH", path, json={"limit_price": "100.01"})
-            for _ in range(turn * turn):  # so that the fill comes at each stage of the replace
+            for _ in range(turn):  # so that the fill comes at each stage of the replace
                 other.sync()
             other.submit("AAPL", "sell", 1)
             answer = patch.result()

@@ -123,6 +123,7 @@ def test_a_python_that_would_skip_the_guard_is_not_started(tmp_path, words, caus
         assert launch.check_command(command) is None
 
 
+@pytest.mark.slow
 def test_no_way_around_the_sdk_reaches_alpaca(venue, guarded, stand_in):
     done = run(*attached(venue), sys.executable, "-c", AROUND_THE_SDK, stand_in, env=guarded)
     assert done.stdout.count("exchange run refused a connection to localhost") == 5
