@@ -87,8 +87,8 @@ def _say(text: str) -> None:
 def _own_venue(flags: dict[str, Any]) -> Iterator["Venue"]:
     from exchange.venue.embedded import Venue
 
-    settings = up.read_flags(**flags | {"simulate": True, "port": flags["port"] or 0})
-    chosen = msgspec.to_builtins(settings)
+    flags = {**flags, "simulate": True, "port": flags["port"] or 0}
+    chosen = msgspec.to_builtins(up.read_flags(**flags))
     if not (flags["config"] or flags.get("lot")):
         chosen["instruments"] = [each | {"lot": LOT} for each in chosen["instruments"]]
     with Venue(**{key: each for key, each in chosen.items() if each != []}) as venue:
@@ -98,6 +98,8 @@ def _own_venue(flags: dict[str, Any]) -> Iterator["Venue"]:
         try:
             yield venue
         finally:
+            if flags["ready_file"]:
+                flags["ready_file"].unlink(missing_ok=True)
             if log := venue.log.strip():
                 _say(log)
 

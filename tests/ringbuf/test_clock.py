@@ -24,7 +24,9 @@ def test_it_runs_at_its_speed_up_to_where_it_must_wait():
     read = venue_time(clock_at(0, 60, age_ns=SECOND))
     assert 60 * SECOND <= read <= 60 * (SECOND + time.time_ns() - before)
     assert venue_time(clock_at(0, 60, until_ns=7, age_ns=SECOND)) == 7
-    assert 0 <= LAST_NS - venue_time(clock_at(0, 1e9, age_ns=1000 * SECOND)) < 1024  # a float's step
+    assert (
+        0 <= LAST_NS - venue_time(clock_at(0, 1e9, age_ns=1000 * SECOND)) < 1024
+    )  # a float's step
 
 
 def test_it_goes_back_only_when_told_to():

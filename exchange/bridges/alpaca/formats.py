@@ -60,7 +60,7 @@ def text(number: Amount | None) -> str | None:
 
 
 def ratio(part: Amount, whole: Amount) -> Decimal:
-    return Decimal(f"{EXACT.divide(part, abs(whole)):.9f}") if whole else Decimal(0)
+    return Decimal(f"{EXACT.divide(part, EXACT.abs(whole)):.9f}") if whole else Decimal(0)
 
 
 def moment(time_ns: int) -> datetime.datetime:

@@ -1,5 +1,6 @@
 """`GET /v2/orders`."""
 
+import bisect
 from typing import Annotated, Literal
 
 import msgspec
@@ -9,6 +10,7 @@ from exchange.bridges.alpaca.formats import (
     LAST_NS,
     MICROSECOND_NS,
     Json,
+    OrderId,
     bound,
     read_time,
 )
@@ -42,9 +44,9 @@ async def listing(orders: Orders, query: Query, hours: Hours) -> list[Json]:
         at = read_time(anchor["submitted_at"], "", hours, bool(query.before_order_id))
         way = "desc" if query.before_order_id else "asc"
         since, until = (since, min(until, at)) if way == "desc" else (max(since, at), until)
-    found = _Listing(orders, query, min(since, LAST_NS), until, anchor)
-    await found.gather(way)
-    rows = found.rows(way)
+    found = _Listing(orders, query, min(since, LAST_NS), until, way, anchor)
+    await found.gather()
+    rows = found.rows()
     return rows if way == query.direction else rows[::-1]
 
 
@@ -52,9 +54,10 @@ class _Listing:
     """Alpaca lists each revision as an order, at the time of its replace."""
 
     def __init__(
-        self, orders: Orders, query: Query, since: int, until: int, anchor: Json | None
+        self, orders: Orders, query: Query, since: int, until: int, way: str, anchor: Json | None
     ) -> None:
         self._orders, self._query, self._since, self._until = orders, query, since, until
+        self._way = way
         self._anchor = anchor or {"id": None, "submitted_at": None}
         self._symbols = split_symbols(query.symbols)
         self._most = min(query.limit, MOST_ORDERS)
@@ -70,20 +73,41 @@ class _Listing:
         if (order.id, order.symbol) in self._seen:
             return 0
         self._seen.add((order.id, order.symbol))
-        times = [order.created_ns or 0, *(each.time_ns for each in orders.revisions(order))]
-        for number, time_ns in enumerate(times):
-            if query.status == "open" and number < len(times) - 1 and not self._anchor["id"]:
-                continue
-            if self._since <= time_ns <= self._until:
-                row = orders.show(order, number, query.nested)
-                fits = query.status in ("all", "open" if row["status"] in OPEN else "closed")
-                if (fits and is_wanted) or row["id"] == self._anchor["id"]:
-                    self._rows.append(((row["submitted_at"], place, number), row))
-                    is_tied = row["submitted_at"] == self._anchor["submitted_at"]
-                    count += not (is_tied or number or (order.role and query.nested))
+        for number in self._revisions_in_span(order):
+            row = orders.show(order, number, query.nested)
+            fits = query.status in ("all", "open" if row["status"] in OPEN else "closed")
+            if (fits and is_wanted) or row["id"] == self._anchor["id"]:
+                self._rows.append(((row["submitted_at"], place, number), row))
+                is_tied = row["submitted_at"] == self._anchor["submitted_at"]
+                count += not (is_tied or number or (order.role and query.nested))
         return count
 
-    async def gather(self, way: str) -> None:
+    def _revisions_in_span(self, order: Order) -> range:
+        """No more of them than can be listed."""
+        chain = self._orders.revisions(order)
+
+        def time_ns(number: int) -> int:
+            return chain[number - 1].time_ns if number else order.created_ns or 0
+
+        numbers = range(len(chain) + 1)
+        first = bisect.bisect_left(numbers, self._since, key=time_ns)
+        numbers = numbers[first : bisect.bisect_right(numbers, self._until, key=time_ns)]
+        name = OrderId.parse(self._anchor["id"] or "")
+        if name and name.id == order.id:
+            numbers = range(
+                max(first, name.revision - self._most),
+                min(numbers.stop, name.revision + self._most + 1),
+            )
+        elif self._query.status == "open":
+            numbers = range(max(first, len(chain)), numbers.stop)
+        else:
+            numbers = (
+                numbers[: self._most + 1] if self._way == "asc" else numbers[-self._most - 1 :]
+            )
+        return numbers
+
+    async def gather(self) -> None:
+        way = self._way
         orders, client, step = self._orders, self._orders.client, 1 if way == "asc" else -1
         only = self._symbols[0] if len(self._symbols) == 1 and not self._anchor["id"] else None
         only = only if only in orders.directory.by_symbol else None
@@ -118,8 +142,8 @@ class _Listing:
             for order in (parent, *parent.legs):
                 self._add(order, len(self._seen))
 
-    def rows(self, way: str) -> list[Json]:
-        self._rows.sort(key=lambda each: each[0], reverse=way == "desc")
+    def rows(self) -> list[Json]:
+        self._rows.sort(key=lambda each: each[0], reverse=self._way == "desc")
         rows = [row for _, row in self._rows]
         ids = [row["id"] for row in rows]
         if self._anchor["id"] in ids:

@@ -12,8 +12,10 @@ from msgspec import Meta
 from exchange.bridges.alpaca.errors import ApiError
 from exchange.bridges.alpaca.formats import Json, bound, moment, read_time
 from exchange.bridges.web.streams import PATIENCE_S
+from exchange.client.async_connection import feed_connection
 from exchange.client.asynchronous import AsyncClient, AsyncFeed
 from exchange.client.events import Bar, BestBidOffer, Trade
+from exchange.client.feed_session import FeedSession
 from exchange.client.questions import MOST_ITEMS
 from exchange_protocol.errors import VenueUnavailable
 from exchange_protocol.hours import DAY_NS, MINUTE_NS, Hours
@@ -161,13 +163,10 @@ class MarketData:
         return self._hours.midnight(day.replace(month=(day.month - 1) // count * count + 1, day=1))
 
     async def _last_trades(self, symbols: list[str], count: int) -> list[Trade]:
-        """Of each symbol. The feed has them all by the time that it is connected."""
-        trades: list[Trade] = []
-        async with AsyncFeed(self._venue, symbols, "trades", history=count) as feed:
-            while event := await feed.poll(0):
-                if isinstance(event, Trade):
-                    trades.append(event)
-        return trades
+        """Of each symbol. The feed has sent them all by the time that it is connected."""
+        session = FeedSession(symbols, "trades", None, count)
+        async with feed_connection(session, self._venue):
+            return [each for each in session.events if isinstance(each, Trade)]
 
     async def _trades(self, symbol: str, key: int | None, most: int) -> Rows:
         sign = 1 if self._rising else -1

@@ -122,8 +122,8 @@ class OrderManager:
                 return
             if status in OPEN:
                 # To cancel one of a group is to cancel all, which for the venue takes the entry.
-                entry = order.parent_id if order.status == "held" else None
-                for target in filter(None, (entry, order)):
+                entry = [order.parent_id] if order.status == "held" and order.parent_id else []
+                for target in (*entry, order.id):
                     try:
                         await orders.client.cancel(target, order.symbol)
                         return

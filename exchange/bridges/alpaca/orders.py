@@ -11,7 +11,7 @@ from exchange.bridges.alpaca.formats import (
     stamp,
     text,
 )
-from exchange.bridges.alpaca.store import Revision, Store
+from exchange.bridges.alpaca.store import Chain, Store
 from exchange.bridges.alpaca.tickets import Ticket
 from exchange.client.relay import RelayClient
 from exchange.client.results import Order
@@ -88,8 +88,8 @@ class Orders:
         self.account = client.session.account
         self.directory = client.session.tracker.directory
 
-    def revisions(self, order: Order) -> list[Revision]:
-        return self.store.revisions(self.account, order.id, order.symbol)
+    def revisions(self, order: Order) -> Chain:
+        return self.store.chain(self.account, order.id, order.symbol)
 
     def name(self, order: Order, revision: int | None = None) -> str:
         number = len(self.revisions(order)) if revision is None else revision

@@ -1,6 +1,7 @@
 """An account's money and positions. The past is worked back from the present, through its fills."""
 
 import asyncio
+import bisect
 import datetime
 import re
 from collections import defaultdict
@@ -31,6 +32,7 @@ from exchange.bridges.alpaca.formats import (
 )
 from exchange.bridges.alpaca.orders import Orders
 from exchange.client.asynchronous import AsyncClient
+from exchange.client.events import Bar
 from exchange.client.results import AccountFill, Order, Position
 from exchange_protocol.hours import DAY_NS, ONE_DAY, SECOND_NS, Hours
 from exchange_protocol.prices import Amount
@@ -159,10 +161,13 @@ async def account(orders: Orders, mornings: Mornings, may_short: bool) -> Json:
         client.balance(), client.positions(), client.clock()
     )
     values = [each.market_value for each in positions.values()]
-    longs, shorts = sum(max(each, 0) for each in values), sum(min(each, 0) for each in values)
-    power = max(balance.cash, 0) if balance.buying_power is None else balance.buying_power
+    longs, shorts = (
+        sum(each for each in values if each > 0),
+        sum(each for each in values if each < 0),
+    )
+    power = max(balance.cash, Decimal(0)) if balance.buying_power is None else balance.buying_power
     equity, name = balance.cash + longs + shorts, named_id("account", orders.account)
-    amounts = {
+    amounts: dict[str, Amount] = {
         "cash": balance.cash,
         "equity": equity,
         "portfolio_value": equity,
@@ -256,8 +261,8 @@ async def activities(orders: Orders, query: ActivityQuery, hours: Hours) -> list
 
 
 def _activity(orders: Orders, fill: AccountFill, name: str) -> Json:
-    revisions = orders.store.revisions(orders.account, fill.order_id, fill.symbol)
-    revision = sum((each.was["filled"] or 0) < fill.filled for each in revisions)
+    chain = orders.store.chain(orders.account, fill.order_id, fill.symbol)
+    revision = bisect.bisect_left(chain, fill.filled, key=lambda each: each.was["filled"] or 0)
     number = orders.directory.by_symbol[fill.symbol].number
     return {
         "id": f"{moment(fill.time_ns):%Y%m%d%H%M%S%f}"[:-3] + f"::{name}",
@@ -320,7 +325,7 @@ async def history(client: AsyncClient, query: HistoryQuery, hours: Hours) -> Jso
     held, interval = await holdings_at(client, times), f"{_SECONDS[timeframe]}s"
     for symbol in {symbol for each in held for symbol in each.shares}:
         price, start = await last_close(client, symbol, times[0], interval), times[0]
-        bars = []
+        bars: list[Bar] = []
         while page := await client.bars(
             symbol, interval, MOST_POINTS, start=bound(start), end=bound(times[-1])
         ):

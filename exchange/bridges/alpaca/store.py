@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
@@ -18,13 +18,14 @@ from exchange_protocol.errors import StorageError
 FILE = "alpaca.sqlite3"
 FORMAT = 1
 PRUNE_EVERY = 1024  # rows
+MOST_REVISED = 10_000  # replaces that one listing looks through
 
 _SCHEMA = f"""
 create table tickets (account, id, client_id, state, time_ns, body, unique (account, id));
 create index tickets_by_text on tickets (account, client_id);
 create index unsent on tickets (state, account) where state != 'sent';
 create table revisions (account, id, symbol, number, client_id, time_ns, body);
-create index revisions_by_order on revisions (account, id);
+create index revisions_by_order on revisions (account, id, symbol, number);
 create index revisions_by_text on revisions (account, client_id);
 create index revisions_by_time on revisions (account, time_ns);
 create table configurations (account primary key, body);
@@ -41,6 +42,24 @@ class Revision(msgspec.Struct, kw_only=True, frozen=True):
 
     def old(self, order: Order) -> Order:
         return msgspec.structs.replace(order, **self.was)
+
+
+class Chain:
+    """An order's replaces, oldest first. There may be very many, so each is read when asked for."""
+
+    _OWN = "from revisions where account = ? and id = ? and symbol = ?"
+
+    def __init__(self, run: Callable[..., list[Any]], key: tuple[str, str, str]) -> None:
+        self._run, self._key = run, key
+        last = run(f"select number {self._OWN} order by number desc limit 1", *key)
+        self._length: int = last[0][0] if last else 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, index: int) -> Revision:
+        ((body,),) = self._run(f"select body {self._OWN} and number = ?", *self._key, index + 1)
+        return msgspec.json.decode(body, type=Revision)
 
 
 class Configuration(msgspec.Struct, kw_only=True, frozen=True):
@@ -140,10 +159,8 @@ class Store:
         recent = "select account, id from revisions where rowid > ?1"
         self._add("revisions", row, f"(account, id) not in ({recent})")
 
-    def revisions(self, account: str, order_id: int, symbol: str) -> list[Revision]:
-        query = "select body from revisions where account = ? and id = ? and symbol = ?"
-        rows = self._run(f"{query} order by number", account, str(order_id), symbol)
-        return [msgspec.json.decode(body, type=Revision) for (body,) in rows]
+    def chain(self, account: str, order_id: int, symbol: str) -> Chain:
+        return Chain(self._run, (account, str(order_id), symbol))
 
     def revision_named(self, account: str, client_id: str) -> tuple[int, str, int] | None:
         """Its order's id and symbol, and its number."""
@@ -154,7 +171,8 @@ class Store:
     def revised(self, account: str, since: int, until: int, way: str) -> list[tuple[int, str]]:
         """The id and symbol of each order that was replaced in a span, `asc` or `desc`."""
         query = "select id, symbol from revisions where account = ? and time_ns between ? and ?"
-        rows = self._run(f"{query} order by time_ns {way}, rowid {way}", account, since, until)
+        query += f" order by time_ns {way}, rowid {way} limit {MOST_REVISED}"
+        rows = self._run(query, account, since, until)
         return [(int(each), symbol) for each, symbol in dict.fromkeys(rows)]
 
     def configuration(self, account: str) -> Configuration:

@@ -201,7 +201,7 @@ def checked(asked: NewOrder, instrument: Instrument) -> NewOrder:
         raise ApiError(422, "fractional orders must be DAY orders")
     if is_fractional(asked) and (asked.order_class != "simple" or asked.type == "trailing_stop"):
         raise ApiError(422, "fractional orders must be simple orders")
-    for each in filter(None, (asked, asked.take_profit, asked.stop_loss)):
+    for each in (asked, asked.take_profit or Exit(), asked.stop_loss or Exit()):
         check_prices(instrument, limit_price=each.limit_price, stop_price=each.stop_price)
     check_prices(instrument, trail_price=asked.trail_price)
     side = asked.side or "buy"

@@ -45,7 +45,7 @@ def test_a_store_of_format_1_opens_whole(tmp_path):
         (waiting,) = stored.queued("bot")
         assert (waiting.asked.client_order_id, waiting.asked.stop_loss.stop_price) == ("early", 80)
         order_id, symbol, number = stored.revision_named("bot", "two")
-        assert stored.revisions("bot", order_id, symbol)[number - 1].was["price"] == 90
+        assert stored.chain("bot", order_id, symbol)[number - 1].was["price"] == 90
         assert stored.configuration("bot").no_shorting
     with contextlib.closing(sqlite3.connect(tmp_path / store.FILE)) as file:
         file.execute("pragma user_version = 2")
@@ -55,7 +55,10 @@ def test_a_store_of_format_1_opens_whole(tmp_path):
 
 @pytest.mark.slow
 def test_orders_chains_and_the_queue_outlast_crashes_and_no_secret_is_kept(tmp_path):
-    accounts = [{"name": "bot", "token": SECRET}, {"name": "book", "token": "b", "admin": True}]
+    accounts = [
+        {"name": "bot", "token": SECRET, "cash": 100_000},
+        {"name": "book", "token": "b", "admin": True},
+    ]
     settings = {**MONDAY, "accounts": accounts, "data_dir": tmp_path}
     with Venue("AAPL", **settings) as venue:
         alpaca = connect(venue.http_address, "bot", SECRET)

@@ -193,6 +193,16 @@ def test_a_replace_makes_a_new_order_that_keeps_the_fills(alpaca, venue):
     assert [each["order_id"] for each in fills] == [str(third.id), str(first.id)]
 
 
+def test_a_long_chain_is_listed_a_page_at_a_time(alpaca, venue):
+    chain = [order(alpaca, "buy", 1, 80)]
+    for price in range(81, 87):
+        chain.append(replace(alpaca, chain[-1], limit_price=price))
+    assert ids(listed(alpaca, status="closed", limit=2)) == ids(chain[5:3:-1])
+    assert ids(listed(alpaca, status="all", limit=2, direction="asc")) == ids(chain[:2])
+    rows = http(venue, "GET", f"/v2/orders?status=all&limit=2&before_order_id={chain[3].id}").json()
+    assert [each["limit_price"] for each in rows] == ["82", "81"]
+
+
 def test_a_replace_that_races_a_fill_trades_once(alpaca, venue):
     venue.set_book("AAPL")
     with (
