@@ -1,7 +1,7 @@
 """Enters, replaces and cancels orders, and keeps those that must wait for the open.
 
 An account's changes take turns, so that Alpaca's refusals see every earlier order. Once a command
-has succeeded nothing more is asked of the venue: a 429 then would make the SDK send it again.
+has succeeded nothing more is asked of the venue: a failure then would invite a second order.
 """
 
 import asyncio

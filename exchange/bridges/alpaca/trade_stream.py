@@ -1,11 +1,8 @@
 """`/stream`: the account's reports, as Alpaca's trade updates."""
 
 import asyncio
-import functools
 from collections import Counter
-from collections.abc import Awaitable, Callable
 from decimal import Decimal
-from typing import TypeVar
 
 from aiohttp import web
 
@@ -18,26 +15,11 @@ from exchange.bridges.web.streams import Reports
 from exchange.bridges.web.websocket import MOST_REPORTS
 from exchange.client.relay import Relay, RelayClient, Run
 from exchange.client.results import Order, Report
-from exchange_protocol.codes import Reason
-from exchange_protocol.errors import ExchangeError, Rejected
+from exchange_protocol.errors import ExchangeError
 from exchange_protocol.prices import Amount
-
-Result = TypeVar("Result")
 
 UPDATES = "trade_updates"
 TRIES = 20  # to read the positions between two reports
-RATE_LIMIT_S = 0.05
-
-
-async def _patiently(ask: Callable[[], Awaitable[Result]]) -> Result:
-    """The account's own program may have used up its `max_message_rate`."""
-    while True:
-        try:
-            return await ask()
-        except Rejected as error:
-            if error.reason != Reason.RATE_LIMIT:
-                raise
-        await asyncio.sleep(RATE_LIMIT_S)
 
 
 def _average(order: Order, filled: Amount) -> Decimal | None:
@@ -119,10 +101,7 @@ class TradeStream(Stream):
         async with manager.turns[self._orders.account]:
             for _ in range(TRIES):
                 self._reports, before = Reports(MOST_REPORTS), client.checkpoint
-                live, positions = (
-                    await _patiently(client.open_orders),
-                    await _patiently(client.positions),
-                )
+                live, positions = await asyncio.gather(client.open_orders(), client.positions())
                 if client.checkpoint == before:
                     break
             self._replaces.clear()
@@ -153,7 +132,7 @@ class TradeStream(Stream):
             key = report.symbol, report.client_order_id
             is_known = order and (order.symbol, order.id) == key and order.filled >= report.filled
             if not (is_known and report.type == "fill"):
-                order = await _patiently(functools.partial(client.find_order, key[1], key[0]))
+                order = await client.find_order(report.client_order_id, report.symbol)
             # A replace that is under way is noted only once its modify has succeeded.
             async with self._service.manager.turns[self._orders.account]:
                 updates = self._updates(report, order) if order else []

@@ -176,7 +176,7 @@ def test_the_readmes_bot_trades_on_a_venue_of_its_own(guarded):
     (line,) = re.findall(r"^exchange (run .*)", (ROOT / "README.md").read_text(), re.MULTILINE)
     words = [sys.executable if each == "python" else each for each in shlex.split(line)]
     # With this start and seed the made-up past ends on a rise, so the first look buys.
-    at, fixed = words.index("--"), ["--start", "2024-03-04 10:00", "--speed", 1, "--seed", 1]
+    at, fixed = words.index("--"), ["--start", "2024-03-04 10:00", "--speed", 1, "--seed", 2]
     done = run(*words[:at], *fixed, *words[at:], "--looks", 1, env=guarded, cwd=ROOT)
     assert re.fullmatch(r"10:0\d AAPL short \S+ long \S+\n", done.stdout)
     assert re.search(r"page is at http://127.0.0.1:\d+\n.* buy .*Profit ", done.stderr, re.DOTALL)
