@@ -25,7 +25,7 @@ from exchange_protocol.names import check_account_name, join_address, split_addr
 if TYPE_CHECKING:
     from exchange.venue.embedded import Venue
 
-LOT = Decimal("0.0001")  # which lets one order be for up to 429,496 shares
+LOT = "0.0001"  # which lets one order be for up to 429,496 shares
 SHOWN_FILLS = 20
 QUOTES_S = 5.0
 HTTP_S = 10.0
@@ -88,9 +88,9 @@ def _own_venue(flags: dict[str, Any]) -> Iterator["Venue"]:
     from exchange.venue.embedded import Venue
 
     flags = {**flags, "simulate": True, "port": flags["port"] or 0}
+    if (flags["symbols"] or flags["follow"]) and not flags["config"]:
+        flags["lot"] = flags["lot"] or LOT
     chosen = msgspec.to_builtins(up.read_flags(**flags))
-    if not (flags["config"] or flags.get("lot")):
-        chosen["instruments"] = [each | {"lot": LOT} for each in chosen["instruments"]]
     with Venue(**{key: each for key, each in chosen.items() if each != []}) as venue:
         if flags["ready_file"]:
             flags["ready_file"].write_bytes(msgspec.json.encode(venue.ready))

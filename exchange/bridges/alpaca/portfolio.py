@@ -120,7 +120,7 @@ async def holdings_at(client: AsyncClient, times: list[int]) -> list[Holdings]:
             now.shares[fill.symbol] -= bought
             now.cash += bought * fill.price + fill.fee
             now.prices[fill.symbol] = fill.price
-    note_those_after(-1)
+    note_those_after(times[0] - 1)
     return found[::-1]
 
 

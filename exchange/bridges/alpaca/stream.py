@@ -11,7 +11,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from exchange.bridges.alpaca.errors import ApiError
 from exchange.bridges.alpaca.formats import Json
 from exchange.bridges.alpaca.service import Login, Service
-from exchange.bridges.web.websocket import CLOSE_S, HEARTBEAT_S, MESSAGE_BYTES
+from exchange.bridges.web.websocket import CLOSE_S, HEARTBEAT_S, MESSAGE_BYTES, hang_up
 from exchange_protocol.errors import ExchangeError
 
 
@@ -53,16 +53,7 @@ class Stream:
         return self._socket
 
     async def close(self, code: WSCloseCode, error: ExchangeError | None = None) -> None:
-        """It does not wait for a peer that has stopped reading."""
-        transport = self._request.transport
-        with contextlib.suppress(ConnectionError, TimeoutError):
-            async with asyncio.timeout(CLOSE_S):
-                if error:
-                    await self._complain(error)
-                if self._socket.prepared:
-                    await self._socket.close(code=code)
-        if transport and transport.get_write_buffer_size():
-            transport.abort()
+        await hang_up(self._request, self._socket, code, self._complain(error) if error else None)
 
     def drop(self) -> None:
         if self._request.transport:

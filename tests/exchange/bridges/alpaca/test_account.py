@@ -157,3 +157,23 @@ def test_errors_have_alpacas_form(_scheduled_venue, request_line, headers, statu
     answer = http(_scheduled_venue, *request_line.split(), headers)
     assert (answer.status_code, words in answer.json()["message"]) == (status, True), answer.text
     assert isinstance(answer.json()["code"], int)
+
+
+def test_extreme_parameters_are_answered_or_refused(alpaca, venue):
+    order(alpaca, "buy", 5)
+    times = "0001-01-01", "1970-01-01T00:00:00Z", "9999-12-31", "2262-04-11T23:47:16-23:00", "%ff"
+    paths = {
+        "orders?status=all": ("after", "until"),
+        "account/activities?": ("after", "until", "date"),
+        "account/portfolio/history?period=1W": ("start", "end"),
+        "calendar?": ("start", "end"),
+        "stocks/AAPL/bars?timeframe=1Hour": ("start", "end"),
+        "stocks/AAPL/bars?timeframe=1Week&sort=desc": ("start", "end"),
+        "stocks/AAPL/quotes?": ("end",),
+    }
+    asked = [f"{path}&{key}={each}" for path in paths for key in paths[path] for each in times]
+    for path in asked:
+        assert http(venue, "GET", f"/v2/{path}").status_code in (200, 400, 422), path
+    for query in ("qty=NaN", "qty=1e999", "percentage=sNaN", "percentage=1e-50", "qty=-1"):
+        assert http(venue, "DELETE", f"/v2/positions/AAPL?{query}").status_code == 422, query
+    assert venue.log == ""

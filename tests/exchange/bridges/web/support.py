@@ -10,7 +10,9 @@ import aiohttp
 import numpy as np
 
 from exchange import COMMAND, Kind, Side
-from tests.support import PATIENCE
+from tests.support import PATIENCE, frozen, orders, pids
+
+COIN, LONG_SYMBOL = "BTC/USD", "XCME:" + "W" * 23 + "/EUR"
 
 
 class Answer(NamedTuple):
@@ -41,6 +43,25 @@ def request(venue, method, path, body=None, account=None, token=None, headers=()
 
 def order(side="buy", quantity=10, price="100.00", symbol="AAPL", **more):
     return {"symbol": symbol, "side": side, "quantity": quantity, "price": price, **more}
+
+
+def sound_body(method, template):
+    """One that the route takes."""
+    by_path = {
+        "/v1/switches": {"account": "a", "skip": 1},
+        "/v1/disconnect": {"account": "a"},
+        "/v1/clock/advance": {"seconds": 0.001},
+        "/v1/prices/{symbol}": {"price": "101"},
+    }
+    by_method = {"post": order(), "patch": {"price": "101"}, "put": {"phase": "open"}}
+    return by_path.get(template) or by_method.get(method)
+
+
+def outrun_the_history(venue, account):
+    with venue.client(account) as flood:
+        assert flood.orders() == []  # so it has caught up with the reset
+        with frozen(pids(venue)["history"]):
+            flood.process(orders(500, price=1, tif=2))
 
 
 def trade(venue, count):
