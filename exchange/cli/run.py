@@ -34,7 +34,7 @@ _STARTING = "symbols", "config", "follow", "data_dir"
 
 
 def run(
-    command: Annotated[list[str], Argument(metavar="-- PROGRAM ...", show_default=False)],
+    command: Annotated[list[str], Argument(metavar="PROGRAM", show_default=False)],
     venue: VenueOption = None,
     account: AccountOption = None,
     token: TokenOption = None,

@@ -126,15 +126,13 @@ class _Listing:
             count += sum(self._add(each, len(self._seen) * step) for each in page)
             if not (after := page.next):
                 break
+        # An order from outside the span, or beyond the limit, may have a revision within them.
         revised = orders.store.revised(orders.account, self._since, self._until, way)
-        if status:
-            live = (
-                {(each.id, each.symbol) for each in await client.open_orders(only)}
-                if revised
-                else ()
-            )
+        if status and revised:
+            live = {(each.id, each.symbol) for each in await client.open_orders(only)}
             revised = [each for each in revised if each in live]
-        for name in [each for each in revised if each[1] in (self._symbols or each)][: self._most]:
+        revised = [each for each in revised if not self._symbols or each[1] in self._symbols]
+        for name in revised[: self._most]:
             if name not in self._seen and (order := await client.find_order(*name)):
                 self._add(order, -LAST_NS)
         for ticket in orders.store.unsent(orders.account, self._since, self._until):

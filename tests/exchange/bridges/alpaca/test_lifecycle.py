@@ -13,6 +13,7 @@ from websockets.sync.client import connect as open_socket
 from exchange import Venue
 from exchange.bridges.alpaca import errors, store
 from exchange.bridges.alpaca.clients import connect
+from exchange.bridges.alpaca.tickets import NewOrder, Ticket
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import OutcomeUnknown, Rejected, StorageError, VenueUnavailable
 from tests.exchange.bridges.alpaca.support import (
@@ -51,6 +52,24 @@ def test_a_store_of_format_1_opens_whole(tmp_path):
         file.execute("pragma user_version = 2")
     with pytest.raises(StorageError, match="has format 2"):
         store.Store(tmp_path, False, 100).queued("bot")
+
+
+def test_pruning_spares_waiting_orders_and_the_whole_of_a_chain_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "PRUNE_EVERY", 1)
+    asked = NewOrder(symbol="AAPL", type="market", time_in_force="day")
+    revision = store.Revision(time_ns=0, client_id=None, was={})
+    tickets = [
+        Ticket(id=each, time_ns=0, side="buy", asked=asked, state="sent" if each else "accepted")
+        for each in range(5)
+    ]
+    with contextlib.closing(store.Store(tmp_path, False, 2)) as stored:
+        for ticket in tickets:
+            stored.save("bot", ticket)
+        for which, number in ((1, 1), (2, 1), (2, 2), (2, 3), (2, 4)):
+            stored.revise(tickets[which].order("bot"), number, revision)
+        assert [each for each in range(5) if stored.ticket("bot", each)] == [0, 3, 4]
+        assert list(map(len, (stored.chain("bot", each, "AAPL") for each in (1, 2)))) == [0, 4]
+        assert stored.chain("bot", 2, "AAPL")[0] == revision
 
 
 @pytest.mark.slow
@@ -104,17 +123,17 @@ def test_orders_chains_and_the_queue_outlast_crashes_and_no_secret_is_kept(tmp_p
 
 @pytest.mark.slow
 def test_the_sdks_retries_place_no_order_twice():
-    accounts = [{"name": "bot", "max_message_rate": 20}]
+    accounts = [{"name": "bot", "max_message_rate": 1}]
     with Venue("AAPL", accounts=accounts, limits={"login_seconds": 0.5}) as venue:
         alpaca, statuses = connect(venue.http_address, "bot"), []
-        alpaca.trading._retry, alpaca.trading._retry_wait = 1000, 0.02
+        alpaca.trading._retry, alpaca.trading._retry_wait = 1000, 0.1
         alpaca.trading._session.hooks["response"].append(
             lambda answer, **_: statuses.append(answer.status_code)
         )
         placed = []
-        while statuses.count(429) < 5:
+        while 429 not in statuses:
             placed.append(order(alpaca, "buy", 1, 1).id)
-            assert len(placed) < 400
+            assert len(placed) < 100
         assert [each.id for each in listed(alpaca, limit=500, direction="asc")] == placed
         with open_socket(f"ws://{venue.http_address}/v2/iex") as socket:
             talk(socket)
