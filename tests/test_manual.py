@@ -15,6 +15,7 @@ from tests.support import PATIENCE, ROOT, environment, outside_data, run
 
 MANUAL = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUN_ELSEWHERE = {"http.md": "test_routes.py", "tutorial.md": "test_at_a_venue.py"}
+RUN_ELSEWHERE["alpaca.md"] = "test_sdk_manual.py"  # beneath the guard that its SDK needs
 PATH = f"{Path(sys.executable).parent}:{environment()['PATH']}"
 
 

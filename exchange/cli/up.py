@@ -1,8 +1,9 @@
 """`exchange up`."""
 
+import functools
 from decimal import Decimal
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from msgspec.structs import replace
 from typer import BadParameter, Context, Option
@@ -34,7 +35,7 @@ def _with_lot(settings: Settings, lot: Decimal) -> Settings:
     return settings
 
 
-def up(
+def read_flags(
     context: Context,
     symbols: Annotated[
         str | None, Option(help="Such as AAPL,MSFT. [default: those of --data-dir]")
@@ -81,8 +82,8 @@ def up(
     nats: Annotated[
         str | None, Option(metavar="URL", help="Join a market on NATS; list a cluster with commas.")
     ] = None,
-) -> None:
-    """Run a venue until Ctrl-C."""
+) -> Settings:
+    """The flags of `up`, which `run` takes too."""
     if context.args:
         stray = context.args[0]
         raise BadParameter(f"{stray!r} is left over: list symbols as in --symbols AAPL,MSFT")
@@ -107,11 +108,16 @@ def up(
         itch={key: value for key, value in (("destination", itch), ("file", itch_file)) if value},
         nats=nats,
     )
-    if lot is not None:
-        settings = _with_lot(settings, _amount(lot, "--lot"))
+    return settings if lot is None else _with_lot(settings, _amount(lot, "--lot"))
+
+
+@functools.wraps(read_flags, assigned=["__annotations__"])
+def up(**flags: Any) -> None:
+    """Run a venue until Ctrl-C."""
+    settings = read_flags(**flags)
     from exchange.venue.supervisor import Supervisor
 
-    supervisor = Supervisor(settings, ready_file)
+    supervisor = Supervisor(settings, flags["ready_file"])
     supervisor.run(lambda: print(_banner(supervisor), flush=True))
 
 

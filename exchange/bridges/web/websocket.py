@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import AsyncGenerator, Coroutine
+from collections.abc import AsyncGenerator, Awaitable, Coroutine
 from typing import Annotated, Any, cast
 
 from aiohttp import WSCloseCode, WSMsgType, web
@@ -50,6 +50,24 @@ class Unsubscribe(Strict, tag_field="op", tag="unsubscribe"):
 Request = Login | Subscribe | Unsubscribe
 
 
+async def hang_up(
+    request: web.Request,
+    socket: web.WebSocketResponse,
+    code: WSCloseCode,
+    last_words: Awaitable[None] | None,
+) -> None:
+    """It does not wait for a peer that has stopped reading."""
+    transport = request.transport
+    with contextlib.suppress(ConnectionError, TimeoutError):
+        async with asyncio.timeout(CLOSE_S):
+            if last_words:
+                await last_words
+            if socket.prepared:
+                await socket.close(code=code)
+    if transport and transport.get_write_buffer_size():
+        transport.abort()
+
+
 class WebSocketSession:
     def __init__(self, context: Context, throttle: Throttle, request: web.Request) -> None:
         self._venue = context.venue
@@ -81,16 +99,7 @@ class WebSocketSession:
         return self._socket
 
     async def close(self, code: WSCloseCode, error: ExchangeError | None = None) -> None:
-        """It does not wait for a peer that has stopped reading."""
-        transport = self._request.transport
-        with contextlib.suppress(ConnectionError, TimeoutError):
-            async with asyncio.timeout(CLOSE_S):
-                if error:
-                    await self._complain(error)
-                if self._socket.prepared:
-                    await self._socket.close(code=code)
-        if transport and transport.get_write_buffer_size():
-            transport.abort()
+        await hang_up(self._request, self._socket, code, self._complain(error) if error else None)
 
     def disconnect(self, account: str) -> None:
         if self._client and self._client.account == account and self._request.transport:
