@@ -27,7 +27,7 @@ def _timed_steps(book: Book, commands: Records, took_ns: Records) -> None:
         command = commands[index]
         took_ns[index] = command.kind + command.account  # a batch would have it in the cache
         began = clock_ns(MONOTONIC)
-        step(book, command)
+        apply_all(book, commands[index : index + 1])
         took_ns[index] = clock_ns(MONOTONIC) - began
 
 

@@ -216,7 +216,7 @@ class NoticeKind(IntEnum):
 class LoginFlag(IntEnum):
     CANCEL_ON_DISCONNECT = 1
     NEW_REPORTS_ONLY = 2
-    FUND = 256  # an account that is new, and has no `cash` in the settings, is given some
+    FUND = 256  # an unused account with no `cash` in the settings is given some
 
 
 class Reason(IntEnum):

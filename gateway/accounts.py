@@ -79,14 +79,26 @@ class Accounts:
                 with contextlib.suppress(StorageError):
                     write_names(self._folder, list(names), self._settings.fsync, file)
 
-    def authenticate(self, name: bytes, token: bytes, grant: bool) -> int:
+    def authenticate(self, name: bytes, token: bytes) -> int:
         text = _text(name)
         expected = self._tokens.get(text)
         if self._tokens and not (hmac.compare_digest(expected or b"", token) and expected):
             raise Rejected(Reason.BAD_LOGIN, f"wrong account or token for {text!r}")
-        return self.number(name, grant)
+        return self.number(name)
 
-    def number(self, name: bytes, grant: bool = False) -> int:
+    def grant(self, name: bytes) -> None:
+        """Give cash to an account that has never had an order, unless its settings say."""
+        text, terms = _text(name), self._settings.terms(_text(name))
+        if terms.cash is None and text not in self._granted:
+            try:
+                capital = self._purse.capital(terms, is_granted=True)
+                write_names(self._folder, [*self._granted, text], self._settings.fsync, GRANTS)
+            except (StorageError, BadInput) as error:
+                raise Rejected(Reason.BAD_LOGIN, f"the account cannot be funded: {error}") from None
+            self._granted.append(text)
+            self._fund(self.numbers[text], capital)
+
+    def number(self, name: bytes) -> int:
         """An account's number. A new name is stored first, before any command can carry it."""
         text = _text(name)
         if text not in self.numbers:
@@ -98,17 +110,13 @@ class Accounts:
                 )
                 raise Rejected(Reason.TOO_MANY_ACCOUNTS, message)
             try:
-                capital = self._purse.capital(self._settings.terms(text), grant)
                 self._make_room(len(self.numbers))
-                if grant and text not in self._granted:
-                    write_names(self._folder, [*self._granted, text], self._settings.fsync, GRANTS)
-                    self._granted.append(text)
                 write_names(self._folder, [*self.numbers, text], self._settings.fsync)
-            except (OSError, StorageError, BadInput) as error:
+            except (OSError, StorageError) as error:
                 cause = explain(error) if isinstance(error, OSError) else error
                 message = f"the venue has no room for a new account ({cause})"
                 raise Rejected(Reason.TOO_MANY_ACCOUNTS, message) from None
-            self._fund(len(self.numbers), capital)
+            self._fund(len(self.numbers), self._purse.capital(self._settings.terms(text)))
             self.numbers[text] = len(self.numbers)
         return self.numbers[text]
 

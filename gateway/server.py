@@ -236,9 +236,10 @@ class Gateway(Server[Connection]):
             del self.deadlines[peer]
             self.send(peer, welcome.encode())
             return
-        account = self.accounts.authenticate(
-            login.account, token, login.flags & LoginFlag.FUND != 0
-        )
+        account = self.accounts.authenticate(login.account, token)
+        is_unused = not (self.reports.head(account) or self.by_account.get(account))
+        if login.flags & LoginFlag.FUND and is_unused:
+            self.accounts.grant(login.account)
         for other in list(self.by_account.get(account, ())):
             if login.session and other.session == login.session:
                 self.drop(other)  # so that none of its commands can follow the new one's SYNC

@@ -119,7 +119,7 @@ def test_cash_holds_through_crashes_and_a_new_layout(tmp_path):
                 client.submit("MSFT", "buy", 1, "99.51")
             client.cancel(client.submit("MSFT", "buy", 1, "99.50"))
 
-    with Venue("AAPL,MSFT", data_dir=tmp_path, shards=2) as venue:
+    with Venue("AAPL,MSFT", data_dir=tmp_path, shards=2, accounts=[{"name": "granted"}]) as venue:
         with TradingConnection(TradingSession("granted", fund=True), venue.address) as first:
             first.call(first.session.submit, "AAPL", "buy", 10, "9990.05", {})
         for name in ("matcher 0", "gateway"):
