@@ -13,6 +13,7 @@ from bench.measure import Effort, run_alone, spread, table
 from exchange import COMMAND, Kind, OrderBook
 from exchange_protocol.records import Records
 from matcher.book import Book
+from matcher.process import apply_all
 from matcher.queries import best_price
 from ringbuf.native import clock_ns
 
