@@ -74,6 +74,7 @@ def plan_without_running(script):
     assert subprocess.check_output(["sh", "-ec", script], cwd=ROOT, env=env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
 def test_a_page_starts_with_code_that_runs(page, tmp_path):
     before, language, code = re.match(r"(.*?)```(\w*)\n(.*?)```", page.read_text(), re.S).groups()
@@ -90,6 +91,7 @@ def test_a_page_starts_with_code_that_runs(page, tmp_path):
         plan_without_running(code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code", blocks("docs/python.md", "python")[1:] + blocks("README.md", "python")
 )
@@ -98,6 +100,7 @@ def test_python_in_the_manual_runs(code):
     exec(code, {})
 
 
+@pytest.mark.slow
 def test_the_commands_in_the_manual_run(venue):
     for line in blocks("docs/commands.md", "sh")[1].splitlines():
         assert run(*shlex.split(line, comments=True)[1:], venue=venue).stdout

@@ -84,7 +84,7 @@ class TradingSession(QuerySession):
             self._live_order(instrument, order_id)
         call = self._order_command(tag, frames, instrument, order_id)
         is_whole = known and known.reference != UNREAD and len(frames) == FRAME
-        return call if is_whole else Steps(self._completed(call))
+        return call if is_whole else Steps(self._completed(call, getattr(order, "reference", None)))
 
     def _change_by_text(
         self, text: str, symbol: str | None, encode: Callable[[Instrument, int, int], bytes]
@@ -95,9 +95,10 @@ class TradingSession(QuerySession):
         changed: Order = yield self._change(found, None, encode)
         return changed
 
-    def _completed(self, call: Call[Order]) -> Script[Order]:
+    def _completed(self, call: Call[Order], text: str | None = None) -> Script[Order]:
         """Add what the reports do not tell: a trailing stop's price, and another session's text."""
         order: Order = yield call
+        order = replace(order, reference=text) if text and order.reference == UNREAD else order
         with contextlib.suppress(ExchangeError):  # the command itself has succeeded
             if order.status == "untriggered" and (order.trail or order.trail_percent):
                 live = yield self._live_order(*self._name(order, None))

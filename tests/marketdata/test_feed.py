@@ -98,6 +98,7 @@ def test_a_book_joined_in_mid_flow_equals_the_matchers(venue):
         assert builder.depth().bids
 
 
+@pytest.mark.slow
 def test_a_sweep_of_200_000_orders_passes_through_small_rings_whole():
     count, rings = 200_000, {"commands": 64, "reports": 64, "events": 64}
     with (

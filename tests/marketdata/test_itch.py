@@ -135,6 +135,7 @@ def test_our_lengths_are_those_of_messages_captured_from_nasdaq(day):
     assert all(captured[kind] == ours[kind] for kind in shared)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [None, "239.255.42.1"])
 def test_mold_packets_heartbeats_rerequests_and_end_of_session(tmp_path, group):
     with (

@@ -120,7 +120,8 @@ def _routes(venue):
             yield f"{name} requires {sorted(schema.get('required', ()))}"
         for key, inner in schema.get("properties", {}).items():
             yield f"{name}.{key}"
-            yield from fields(f"{name}.{key}", inner, is_request)
+            if key != "legs":  # which are orders again
+                yield from fields(f"{name}.{key}", inner, is_request)
         if schema.get("items"):
             yield from fields(name, schema["items"], is_request)
 

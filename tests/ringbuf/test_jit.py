@@ -50,6 +50,7 @@ def small_job(stderr=subprocess.PIPE, **env):
     return done.stderr
 
 
+@pytest.mark.slow
 def test_compiling_is_shown_and_a_damaged_cache_only_costs_a_compile(tmp_path):
     assert "compiling, on this first run only: 0 of 3" in small_job(XDG_CACHE_HOME=str(tmp_path))
     assert small_job(XDG_CACHE_HOME=str(tmp_path)) == ""

@@ -141,7 +141,10 @@ async def list_history(request: Listing, client: AccountClient, symbol: str) -> 
 
 
 def _keywords(request: Request, declared: Any) -> Any:
-    given = {name: getattr(request, name) for name in declared.__optional_keys__}
+    given = {
+        name: getattr(request, name)
+        for name in declared.__optional_keys__ & set(request.__struct_fields__)
+    }
     return {name: each for name, each in given.items() if each is not None}
 
 

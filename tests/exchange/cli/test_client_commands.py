@@ -31,6 +31,7 @@ def test_an_order_from_entry_to_cancel(venue):
     assert len(json.loads(say("status --json"))["shards"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "status", "cause"),
     [

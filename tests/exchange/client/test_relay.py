@@ -81,7 +81,7 @@ def test_a_websocket_decodes_only_what_it_sends_and_counts_the_rest(venue, monke
     assert decoded == kept
 
 
-def test_a_websockets_reports_are_paced_apart_from_market_data(venue, monkeypatch):
+def test_a_websockets_reports_are_paced_apart_from_market_data(venue, monkeypatch, tmp_path):
     paid = []
 
     async def pay(throttle, size):
@@ -98,7 +98,9 @@ def test_a_websockets_reports_are_paced_apart_from_market_data(venue, monkeypatc
 
     async def serve():
         listener = socket.create_server(("127.0.0.1", 0))
-        async with server.serve_http(Context(venue._settings, venue.address, None, listener, None)):
+        async with server.serve_http(
+            Context(venue._settings, venue.address, tmp_path, listener, None)
+        ):
             await listen(SimpleNamespace(http_address=f"127.0.0.1:{listener.getsockname()[1]}"))
 
     monkeypatch.setattr(streams.Throttle, "pay", pay)
@@ -112,7 +114,7 @@ def test_a_fix_session_decodes_a_report_in_its_turn_and_gives_up_far_behind(venu
 
     async def fall_behind():
         state = State(1)
-        fix = venue_client.VenueClient(state, lambda: None)
+        fix = venue_client.VenueClient(SimpleNamespace(state=state, number=0), lambda: None)
         await fix.open(venue.address, "alice", "", False)
         flood(venue)
         await fix._client.sync()

@@ -65,7 +65,7 @@ def test_flags_choose_the_symbols_and_the_file_describes_them():
         ("[[instruments]]\nsymbol = 'A'\ntick = '0,01'", "at `instruments[0].tick`"),
         ("[[instruments]]\nsymbol = 'A'\nreference_price = 1.005", "`reference_price` of A"),
         ("[[instruments]]\nsymbol = 'A'\n[[instruments]]\nsymbol = 'a'", "'A' is described twice"),
-        ("[[instruments]]\nsymbol = 'A*B'", "symbol 'A.B' must be"),
+        ("[[instruments]]\nsymbol = 'A*B'", "symbol 'A*B' must be"),
         ("[[accounts]]\nname = 'a'\ntoken = 'x'\n[[accounts]]\nname = 'b'", "'b' needs a `token`"),
         ("[[accounts]]\nname = 'a'\ntoken = ''", "`token` of 'a'"),
         ("[account_defaults]\nmaker_fee_bps = 0.001", "multiple of 0.01"),

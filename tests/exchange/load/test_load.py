@@ -59,6 +59,7 @@ def test_at_a_fixed_rate_latency_counts_from_when_a_message_was_due(venue):
     assert result.p90_us > 3 * 0.1e6 * 0.99
 
 
+@pytest.mark.slow
 def test_it_rides_out_a_restart_and_fails_when_the_venue_is_gone():
     with Venue("A,B") as venue, venue.client() as client:
         arguments = [

@@ -71,6 +71,7 @@ def test_a_file_is_matched_and_summed_up_and_can_be_played_again(venue, file):
         assert book(venue, "MSFT") == [("100.00", 150), ("100.05", 300)]
 
 
+@pytest.mark.slow
 def test_the_aapl_hour(venue):
     outcome, warnings = replay(venue, outside_data(HOUR))
     assert (outcome["executions"], outcome["seeded"], warnings) == (4067, 80, "")
@@ -161,6 +162,7 @@ def test_a_shallow_file_gets_a_warning(venue, file):
         assert sign in warning
 
 
+@pytest.mark.slow
 def test_other_ticks_lots_bands_and_limits(file):
     instruments = [
         {"symbol": "FINE", "tick": "0.0001"},

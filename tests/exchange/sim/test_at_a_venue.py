@@ -86,6 +86,7 @@ def test_it_outlasts_faults_and_halts_without_restarting(market):
     assert pids(market)["simulator"] == before
 
 
+@pytest.mark.slow
 def test_it_carries_on_from_the_book_after_a_crash(tmp_path):
     options = {"symbols": "AAPL", "simulate": True, "data_dir": tmp_path}
     with Venue(**options) as venue, venue.client("alice") as alice:
@@ -103,6 +104,7 @@ def test_it_carries_on_from_the_book_after_a_crash(tmp_path):
         assert await_trade(venue).price > 140
 
 
+@pytest.mark.slow
 def test_it_ends_its_own_auction_but_not_a_users(tmp_path):
     options = {"symbols": "AAPL,MSFT", "data_dir": tmp_path}
     options["accounts"] = [{"name": "root", "token": "secret", "admin": True}]
@@ -116,12 +118,14 @@ def test_it_ends_its_own_auction_but_not_a_users(tmp_path):
         assert (phase(venue, "AAPL"), phase(venue, "MSFT")) == ("open", "auction")
 
 
+@pytest.mark.slow
 def test_stopping_ends_its_auction(tmp_path):
     Venue("A", data_dir=tmp_path, simulate=True, simulation={"scenario": "opening-auction"}).close()
     with Venue("A", data_dir=tmp_path) as venue:
         assert phase(venue, "A") == "open"
 
 
+@pytest.mark.slow
 def test_many_symbols_have_books_at_once_whatever_the_default_limits():
     symbols = [f"S{number}" for number in range(200)]
     limits = {"max_open_orders": 1, "max_message_rate": 1, "max_order_value": 1}
@@ -177,6 +181,7 @@ def test_the_code_in_the_manual_runs(capsys):
     assert len(capsys.readouterr().out.splitlines()) >= 7
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_written(market, tmp_path):
     names = ["first_trade.py", "bot.py", "test_bot.py", "test_fall.py"]
     assert code_blocks("tutorial.md") == [(TUTORIAL / name).read_text() for name in names]

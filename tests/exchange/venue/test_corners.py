@@ -46,6 +46,7 @@ with Venue(**settings) as venue, venue.client() as client:
 """
 
 
+@pytest.mark.slow
 def test_a_disk_that_is_really_full_is_named_under_load_and_at_the_next_start(tmp_path):
     mount = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs -o size=4m disk "$0" && exec "$@"']
     mount.append(tmp_path)

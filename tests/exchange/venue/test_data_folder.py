@@ -97,9 +97,21 @@ def latest(folder, kind):
     return max((folder / "journal").glob(f"*-000-*.{kind}"))
 
 
-@pytest.mark.parametrize("name", ["format-1"])
-def test_the_stored_folder_of_each_format_opens_whole(tmp_path, name):
-    folder = shutil.copytree(STORED / name, tmp_path / "data")
+def test_the_stored_folder_of_format_2_opens_whole(tmp_path):
+    """It also has a timed bracket of a fraction, with a text id."""
+    with Venue(data_dir=shutil.copytree(STORED / "format-2", tmp_path / "data")) as venue:
+        with venue.client("dave") as dave:
+            assert [bar.volume for bar in dave.bars("AAPL", "1d")] == [13]
+            kept = dave.find_order("kept")
+            assert (str(kept.quantity), kept.tif) == ("0.015", "gtd")
+            assert [each.status for each in kept.legs] == ["held", "held"]
+            dave.cancel(kept)
+            assert dave.open_orders() == []
+        check_what_was_left(venue)
+
+
+def test_the_stored_folder_of_format_1_opens_whole(tmp_path):
+    folder = shutil.copytree(STORED / "format-1", tmp_path / "data")
     assert len(run("journal", folder, "--trades").stdout.splitlines()) == 3
     with Venue("AAPL,MSFT", data_dir=folder) as venue:
         check_what_was_left(venue)
@@ -137,6 +149,7 @@ def test_it_resumes_after_everything_was_killed(tmp_path):
         check_what_was_left(venue)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
@@ -171,6 +184,7 @@ def flip(path, offset):
     path.write_bytes(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "words"),
     [
@@ -217,6 +231,7 @@ def test_the_folder_is_private_and_has_one_venue(tmp_path):
         assert {stat.S_IMODE(path.stat().st_mode) & 0o077 for path in tmp_path.rglob("*")} == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(psutil.Process, "rlimit"), reason="needs prlimit")
 def test_a_full_disk_stops_acknowledgements_and_loses_none(tmp_path):
     acknowledged = []
@@ -232,6 +247,7 @@ def test_a_full_disk_stops_acknowledgements_and_loses_none(tmp_path):
         assert client.open_orders() == acknowledged != []
 
 
+@pytest.mark.slow
 def test_disk_use_stays_bounded_and_snapshots_lose_nothing(tmp_path):
     journal = {"segment_mb": 0.25, "history_mb": 1}
     with (

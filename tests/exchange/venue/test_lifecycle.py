@@ -77,6 +77,7 @@ def test_however_it_ends_it_leaves_nothing(tmp_path, how):
         assert words in banner
 
 
+@pytest.mark.slow
 def test_the_folder_of_a_venue_that_was_killed_whole_goes_at_the_next_start(tmp_path):
     with up(tmp_path) as first:
         (folder,) = tmp_path.glob("exchange-data-*")
@@ -150,6 +151,7 @@ def test_a_thousand_symbols_beside_another_venue(venue):
             )
 
 
+@pytest.mark.slow
 def test_children_never_compile(tmp_path):
     """The supervisor loads all machine code first, or a restart would stall the venue."""
     script = """

@@ -123,6 +123,7 @@ def test_the_accounts_limits_apply(guarded, connect):
     assert "max_message_rate" in bob.expect("150=8|103=3")[58]
 
 
+@pytest.mark.slow
 def test_a_client_that_does_not_read_its_reports_is_dropped(guarded, connect):
     carol = connect(guarded, "carol").log_on("554=c|8013=Y")
     carol.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
@@ -144,6 +145,7 @@ def test_connections_are_limited_and_must_log_on(guarded, connect):
     assert "a FIX Logon was refused: none came within 1 s" in guarded.log
 
 
+@pytest.mark.slow
 def test_a_client_that_does_not_read_is_not_read_from(guarded, connect):
     dave = connect(guarded, "dave").log_on("554=d")
     dave.socket.settimeout(1)
@@ -168,6 +170,7 @@ def test_a_silent_client_is_tested_and_then_dropped(venue, connect):
     assert [each for each in kinds if each != "0"] == ["A", "1", "5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reads", [True, False])
 def test_others_are_served_during_a_flood(venue, connect, fix, reads):
     flooder, sent = connect(venue).log_on(), []

@@ -131,6 +131,7 @@ def test_each_version_under_another_comp_id(start, venue, bob, tmp_path, version
     alice.until("logout").check("35=5|58=")
 
 
+@pytest.mark.slow
 def test_it_recovers_from_a_killed_bridge_and_from_lost_messages(start, venue, bob):
     first = start()
     first.ask(f"D|11=k|55=AAPL|54=1|40=2|38=40|44=10|{WHEN}", "8", "150=0")
@@ -159,6 +160,7 @@ def test_its_dictionary_passes_a_test_request_and_fails_bad_messages(complaints,
     assert len(complaints([frame("1", 1), frame("0", 1, "44=1")])) == 2
 
 
+@pytest.mark.slow
 def test_the_example(venue, tmp_path):
     command = [sys.executable, ROOT / "examples" / "fix_order.py", venue.fix_address]
     options = {"capture_output": True, "text": True, "timeout": PATIENCE, "env": environment()}

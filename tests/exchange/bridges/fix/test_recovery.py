@@ -74,6 +74,7 @@ def test_a_crash_in_a_stream_of_orders_gives_each_one_outcome(venue, fix):
     assert live_ids(venue, fix) == sorted(each[37] for each in reports if each[150] == "0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [Venue.close, kill_everything])
 def test_a_session_goes_on_after_a_restart(tmp_path, connect, stop):
     with Venue("AAPL", data_dir=str(tmp_path)) as venue, venue.client("bob") as bob:

@@ -118,6 +118,7 @@ def test_refusals_keep_their_reason(market):
     assert refusal.value.reason == Reason.UNKNOWN_ORDER
 
 
+@pytest.mark.slow
 def test_commands_and_merged_loads(market, tmp_path):
     venue = "--venue", market.url
     assert "open" in run("order", "buy", "tsla", 5, "1.50", *venue).stdout

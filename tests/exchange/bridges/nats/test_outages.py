@@ -24,6 +24,7 @@ from tests.exchange.bridges.nats.support import (
 from tests.support import PATIENCE, kill, kill_everything, pids, run, wait_for
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["server", "bridges", "gateway"])
 def test_a_batch_in_flight_is_applied_once(market, fault, monkeypatch):
     monkeypatch.setattr("exchange.client.nats.router.GRACE_S", PATIENCE)
@@ -165,6 +166,7 @@ def test_what_is_past_retention_is_announced(server, tmp_path):
     assert [each["sequence"] for each in trades] == list(range(37, 101))
 
 
+@pytest.mark.slow
 def test_a_dead_venue_and_its_successor(market):
     with (
         Venue("IBM", nats=market.url, idle="sleep") as doomed,
@@ -215,6 +217,7 @@ def test_a_dead_venue_and_its_successor(market):
         assert "IBM" not in client.instruments
 
 
+@pytest.mark.slow
 def test_a_venue_that_stops_and_returns_with_more_symbols(server, tmp_path):
     options = {"nats": server.url, "data_dir": tmp_path / "data", "idle": "sleep"}
     with Venue("IBM", **options):
@@ -228,6 +231,7 @@ def test_a_venue_that_stops_and_returns_with_more_symbols(server, tmp_path):
             assert list(alice.instruments) == ["IBM", "AMD"]
 
 
+@pytest.mark.slow
 def test_a_silent_venue_loses_its_symbols_and_applies_nothing_on_waking(server):
     order = {"action": "submit", "account": "bob", "id": "1", "side": "buy", "quantity": 1}
     with Venue("IBM", nats=server.url, idle="sleep") as old, Client(server.url, "alice") as alice:

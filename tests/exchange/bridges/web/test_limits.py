@@ -77,7 +77,7 @@ def test_a_full_pool_refuses_at_once(venue):
     assert asyncio.run(overfill()) == Reason.TOO_MANY_CONNECTIONS
 
 
-def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeypatch):
+def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeypatch, tmp_path):
     """The bridge runs in this process, so that its patience can be cut."""
     monkeypatch.setattr(server, "HEALTH_S", 0.1)
     listener = socket.create_server(("127.0.0.1", 0))
@@ -89,7 +89,9 @@ def test_a_stalled_matcher_is_unhealthy_and_its_order_is_in_doubt(small, monkeyp
         return wait(client, call)
 
     async def stall():
-        async with server.serve_http(Context(small._settings, small.address, None, listener, None)):
+        async with server.serve_http(
+            Context(small._settings, small.address, tmp_path, listener, None)
+        ):
             health = await asyncio.to_thread(request, local, "GET", "/healthz")
             monkeypatch.setattr(AsyncClient, "_wait", impatient)
             body = order(client_order_id=5)
