@@ -54,9 +54,7 @@ def order(
     symbol: str,
     quantity: str,
     price: Annotated[str | None, Argument(help="Leave it out for a market order.")] = None,
-    tif: Annotated[
-        TifName | None, Option(case_sensitive=False, help="Time in force. [default: gtc]")
-    ] = None,
+    tif: Annotated[TifName, Option(case_sensitive=False, help="Time in force.")] = "gtc",
     expire_at: Annotated[
         str | None, Option(metavar="TIME", help="For gtd, which it implies: 2030-01-02T16:00.")
     ] = None,
@@ -100,7 +98,7 @@ def order(
         take_profit=take_profit, stop_loss=stop_loss, stop_limit=stop_limit, expire_at=expire_at,
         reduce_only=reduce_only, client_order_id=chosen_id(order_id, reference),
     )  # fmt: skip
-    if tif:
+    if tif != "gtc":  # or else it follows from --expire-at
         terms["tif"] = tif
     with connect(venue, account, token) as client:
         size = read_quantity(quantity, client, symbol)

@@ -94,6 +94,7 @@ def _settings(section=settings.Settings, prefix="setting "):
     for field in msgspec.structs.fields(section):
         default = "" if field.default is msgspec.NODEFAULT else f" = {field.default!r}"
         yield prefix + field.name + default
+        yield f"{prefix}{field.name} = {field.default}"  # so that Decimal(1) is still 1
         for kind in (field.type, *typing.get_args(field.type)):
             if hasattr(kind, "__struct_fields__"):
                 yield from _settings(kind, f"{prefix}{field.name}.")
