@@ -1,6 +1,7 @@
 """The `venue` fixture comes from the package's own pytest plugin."""
 
 import shutil
+import signal
 
 import psutil
 import pytest
@@ -12,6 +13,9 @@ QUIET = [
     "--disable-quic",
     "--no-first-run",
 ]
+
+# A shell's background job ignores Ctrl-C, and so would every process that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
