@@ -38,6 +38,7 @@ from ringbuf.wiring import Wiring
 
 LOOK_S = 0.1
 CALM = 2000  # reports between two looks, at most
+SQL_STEPS = 10_000  # between two heartbeats, so that a long statement is not taken for a hang
 
 _ANSWERS: dict[type, Callable[[sqlite3.Connection, int, Any], object]] = {
     Find: store.find,
@@ -84,12 +85,17 @@ class History:
     @functools.cached_property
     def _store(self) -> sqlite3.Connection:
         """Opened at first use, and again after a failure: trading goes on without it."""
-        return store.open_store(self._folder, self._settings.fsync)
+        opened = store.open_store(self._folder, self._settings.fsync)
+        opened.set_progress_handler(self._beat, SQL_STEPS)
+        return opened
 
     @functools.cached_property
     def _recorder(self) -> Recorder:
         directory, most = build_directory(self._settings), self._settings.retention.orders
-        return Recorder(self._store, self._logs, directory, self._epoch, most)
+        return Recorder(self._store, self._logs, directory, self._epoch, most, self._beat)
+
+    def _beat(self) -> None:
+        self._heartbeat[0] += 1
 
     def run(self, ready: Callable[[], None]) -> None:
         os.nice(5)  # on a busy machine, orders come first
@@ -100,7 +106,7 @@ class History:
         )
         ready()
         while self.running:
-            self._heartbeat[0] += 1
+            self._beat()
             if controls["head"][0] > controls["tail"][0]:
                 self._run_errand()
             else:
@@ -149,7 +155,7 @@ class History:
         )
         reached = -1
         while reached < (reached := self._recorder.record(*whose)) < head:
-            self._heartbeat[0] += 1
+            self._beat()
 
     def _run_errand(self) -> None:
         """It stays in its ring until it is done, for a successor to do again."""

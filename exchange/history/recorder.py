@@ -5,6 +5,7 @@ lost before they were read become a gap.
 """
 
 import sqlite3
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -55,9 +56,10 @@ class Recorder:
         directory: Directory,
         epoch: int,
         most: int,
+        beat: Callable[[], None],
     ) -> None:
         self._store, self._logs, self._directory = store, logs, directory
-        self._epoch, self._most = epoch, most
+        self._epoch, self._most, self._beat = epoch, most, beat
         self._rows: dict[tuple[int, int], _Row] = {}  # each id's latest order, within a transaction
         self._changed: list[_Row] = []
         self._fills: list[tuple[Any, ...]] = []
@@ -97,6 +99,7 @@ class Recorder:
                 for each in (terms.taker_fee_bps, terms.maker_fee_bps)
             ]
             for raw in reports:
+                self._beat()
                 if raw[KIND] in (FILL, CANCELED):
                     self._apply(raw, None, name, rates)
                 elif raw[KIND] < REJECTED:

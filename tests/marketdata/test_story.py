@@ -1,9 +1,11 @@
 """Within a symbol the feed tells one story, whatever the channel and however it is read."""
 
 import asyncio
+import contextlib
 import itertools
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -138,6 +140,23 @@ def copies_of(venue):
     return psutil.Process(pids(venue)["matcher 0"]).children()
 
 
+@contextlib.contextmanager
+def caught_listing(venue):
+    """A feed, and the copy that is listing for it, which is stuck while market data is frozen."""
+    deadline = time.monotonic() + PATIENCE
+    while time.monotonic() < deadline:  # a listing may end before it is seen
+        feed = Feed(venue.address, "AAPL", "orders", timeout=PATIENCE)
+        while not (copies_of(venue) or feed.poll(0)):
+            pass
+        with frozen(pids(venue)["marketdata"]):
+            buy_singly(venue, 1, 5)  # the matcher trades on, though its listing cannot
+            if copies := copies_of(venue):
+                yield feed, copies[0]
+                return
+        feed.close()
+    pytest.fail("no listing was caught under way")
+
+
 def check_against_the_matcher(feed, client):
     """Build the book from the feed, up to a last order that is placed now."""
     last, builder, time_ns = client.submit("AAPL", "sell", 1, 5000), BookBuilder("AAPL"), 0
@@ -177,11 +196,9 @@ def test_large_snapshots_that_are_taken_under_trading_are_exact(tmp_path):
     [("copy", signal.SIGKILL), ("copy", signal.SIGSTOP), ("matcher", signal.SIGKILL)],
 )
 def test_a_listing_that_is_cut_short_is_made_again(victim, how):
-    with Venue("AAPL") as venue, venue.client("maker") as maker:
+    with Venue("AAPL", rings={"events": PIECE}) as venue, venue.client("maker") as maker:
         rest_many(maker, 10 * PIECE)
-        with Feed(venue.address, "AAPL", "orders", timeout=PATIENCE) as feed:
-            (copy,) = wait_for(lambda: copies_of(venue))
-            with frozen(pids(venue)["marketdata"]):
-                buy_singly(venue, 1, 5)  # the matcher trades on, though its listing cannot
-                os.kill(copy.pid if victim == "copy" else copy.ppid(), how)
+        with caught_listing(venue) as (feed, copy):
+            os.kill(copy.pid if victim == "copy" else copy.ppid(), how)
+        with feed:
             check_against_the_matcher(feed, maker)

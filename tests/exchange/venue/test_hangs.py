@@ -37,7 +37,7 @@ def test_each_kind_of_process_is_named_and_restarted():
                 wait_for(lambda name=name, pid=pid: pids(venue)[name] != pid)
             assert f"the {name} made no progress for 2.5 s; restarting it" in venue.log
             wait_for(lambda: not complaint_of_health(venue))
-        assert venue.log.count("restarting") == 5
+        assert venue.log.count("restarting") == len(pids(venue)) == 6
         with Feed(venue.address, "AAPL", "trades", timeout=PATIENCE) as feed:
             assert next(feed).quantity and client.submit("AAPL", "buy", 1, 1).remaining
 
