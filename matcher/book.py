@@ -199,6 +199,7 @@ class Book(Bundle):
     expiries: Annotated[Array, "u4"]  # a heap of extras, from index 1
     prefixes: Annotated[Array, COMMAND]  # what awaits its command: INSTRUCTIONS, then legs
     tick: Annotated[Array, COMMAND]  # one, in whose name orders expire
+    limit_order: Annotated[Array, COMMAND]  # one, for `engine.enter_limit_order`
     levels: Annotated[Array, LEVEL]
     details: Annotated[Array, LEVEL_DETAIL]  # by level
     nodes: Annotated[Array, NODE]

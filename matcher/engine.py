@@ -1,6 +1,7 @@
 """Runs the matching loop from Python, and takes its output."""
 
 import ctypes
+import functools
 import weakref
 from collections.abc import Callable
 from typing import TypeAlias
@@ -10,9 +11,9 @@ import numpy as np
 from exchange_protocol.codes import Kind
 from matcher.book import STATE, Book
 from matcher.pools import make_room
-from matcher.process import process
+from matcher.process import enter_limit_order, process
 from matcher.queries import best_prices
-from ringbuf.jit import Array, machine_code
+from ringbuf.jit import Array, address_of, machine_code
 
 Sink: TypeAlias = Callable[[Array, Array], None]  # takes reports and events, and must not keep them
 
@@ -34,8 +35,11 @@ class Engine:
         self.book = book
         self._overflow = overflow
         self._failure: BaseException | None = None
-        self._grows = bool(book.state["grows"][0])
+        self.grows = bool(book.state["grows"][0])
         self._process = machine_code(process)
+        self.enter_limit_order = functools.partial(
+            machine_code(enter_limit_order), book, address_of(process)
+        )
         self._best_prices = machine_code(best_prices)
         self._words = book.state.view(np.int64).data
         spill = weakref.WeakMethod(self._spill)  # no cycle, so that a book is freed promptly
@@ -46,7 +50,7 @@ class Engine:
 
     def run(self, commands: Array) -> int:
         """Apply contiguous COMMAND records. Return how many reports are left in `book.reports`."""
-        count = self._run_growing(commands) if self._grows else self._process(self.book, commands)
+        count = self._run_growing(commands) if self.grows else self._process(self.book, commands)
         if self._failure is not None:
             self.raise_failure()
         return count

@@ -75,6 +75,7 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
         instruments=instruments.copy(),
         prefixes=np.zeros(layout.BLANK + 1, COMMAND),
         tick=np.zeros(1, COMMAND),
+        limit_order=np.zeros(1, COMMAND),
         watches=np.zeros(len(instruments), layout.WATCH),
         stale=np.zeros(len(instruments), np.uint16),
         shares=np.zeros(len(accounts), SHARE),

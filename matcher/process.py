@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason
+from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason, ReportKind
 from exchange_protocol.records import COMMAND
 from matcher.book import BLANK, NONE, STOP_LOSS, TAKE_PROFIT, Book
 from matcher.bulk import apply_bulk
@@ -16,7 +16,7 @@ from matcher.output import conclude, refuse
 from matcher.plain import apply_plain
 from matcher.stops import follow_through
 from ringbuf.jit import Array, Record, compiled, i64, inline, outlined, u32, u64
-from ringbuf.native import clear_record, copy_record, prefetch, unlikely
+from ringbuf.native import call_entry, clear_record, copy_record, prefetch, unlikely
 
 LOOK_AHEAD = 8  # commands
 LARGE_BOOK = 8192  # live orders, beyond which they no longer stay in the nearest caches
@@ -186,3 +186,23 @@ def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
     if len(commands):
         state.time_ns = max(state.time_ns, commands[len(commands) - 1].time_ns)
     return i64(state.reports)
+
+
+@compiled
+def enter_limit_order(
+    book: Book,
+    process_at: int,
+    side: int,
+    quantity: int,
+    order_id: int,
+    price: int,
+    time_ns: int,
+    account: int,
+) -> int:
+    """Numbers are much quicker to pass than an array. Returns the order's venue id if it only
+    rests, and otherwise minus the count of reports."""
+    command, first = book.limit_order[0], book.reports[0]
+    command.kind, command.side, command.quantity, command.price = Kind.NEW, side, quantity, price
+    command.client_order_id, command.time_ns, command.account = order_id, time_ns, account
+    count = call_entry(process_at, book, book.limit_order)
+    return i64(first.venue_id if count == 1 and first.kind == ReportKind.ACCEPTED else -count)

@@ -5,20 +5,19 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 
 import numpy as np
 
 from exchange.client import commands
 from exchange.client.commands import Instructions
-from exchange.client.results import (
-    Order,
-    Report,
-)
+from exchange.client.results import SIDES, Fill, Order, Report, average_price
 from exchange.client.terms import leg_ids
 from exchange.client.tracker import (
     ACCOUNT,
     CANCELED,
     DONE,
+    FILL,
     KIND,
     ORDER_ID,
     REASON,
@@ -32,7 +31,7 @@ from exchange_protocol.codes import MAX_ORDER_ID, Flag, Kind, Reason, Side
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import text_frames
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import Price, Quantity
+from exchange_protocol.prices import CACHED_PRICES, Instrument, Price, Quantity
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.settings import Settings, build_directory
 from matcher import engine, queries
@@ -41,13 +40,23 @@ from matcher.pools import create_book
 from matcher.tables import account_tables, instrument_table
 from ringbuf import jit
 
-unpack_first = codec(REPORT, "kind", "reason", "venue_id").unpack_from
+_unpack_first = codec(REPORT, "kind", "reason").unpack_from
 DEFAULT_ACCOUNT = "default"
+_FILLS = bytes([FILL]) * 256
 
 
 @functools.cache
 def _load_machine_code() -> None:
     jit.prepare(jit.entry_points(engine, queries))
+
+
+def _price_reader(instrument: Instrument) -> Callable[[Price], tuple[int, Decimal]]:
+    @functools.lru_cache(CACHED_PRICES, typed=True)
+    def read(price: Price) -> tuple[int, Decimal]:
+        ticks = instrument.to_ticks(price)
+        return ticks, instrument.to_price(ticks)
+
+    return read
 
 
 class Driver:
@@ -76,6 +85,9 @@ class Driver:
         self._engine = Engine(
             self._book, lambda full, _: overflowed.append(full.copy()), publishes=False
         )
+        self._enter = self._engine.enter_limit_order
+        self._is_simple = not (self.instrument.is_fractional or self._engine.grows)
+        self._read_price = _price_reader(self.instrument)
         self._on_report = on_report
         self._untold: deque[Report] = deque()
         self._is_telling = False
@@ -84,6 +96,7 @@ class Driver:
         self._command = np.zeros(1, COMMAND)
         self._frame = self._command.view(np.uint8).data
         self._output = self._book.reports.view(np.uint8).data
+        self._kinds = self._output[::FRAME]
         self._tracker.plain_ids = 0  # the last id that was chosen here
         self._sequence = 0
         self._references: dict[tuple[int, bytes], int] = {}
@@ -111,7 +124,7 @@ class Driver:
             terms = side, quantity, price, extra, order_id, 0, self._clock(), number
             frames = commands.new_order(self.instrument, *terms, ids.__next__, is_pair)
             count = self._execute(frames)
-            kind, reason, _ = unpack_first(self._output)
+            kind, reason = _unpack_first(self._output)
             if reason != Reason.DUPLICATE_ORDER_ID or (
                 chosen is not None and len(self._rows_of(number, order_id))
             ):
@@ -226,6 +239,34 @@ class Driver:
 
     def _run(self, frame: bytes, number: int, order_id: int) -> Order:
         return self._outcome(self._execute(frame), number, order_id, frame)
+
+    def _plain_outcome(self, count: int, account: str, price: Decimal) -> Order:
+        """Of a plain limit order. Mostly it has traded with resting orders, and no more."""
+        self._engine.raise_failure()
+        reports = list(unpack_reports(self._output[: count * FRAME]))
+        _, side, _, _, number, _, quantity, left, order_id, _, _, _, _, venue_id = reports[0]
+        is_only_fills = self._kinds[1:count] == _FILLS[1:count]
+        if self._on_report or self._overflowed or not is_only_fills:
+            return self._outcome(count, number, self._tracker.plain_ids, None)
+        fills, cost, instrument, track = [], 0, self.instrument, self._tracker.track
+        for sequence, raw in enumerate(reports[1:], self._sequence + 2):
+            if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
+                owner = account if raw[ACCOUNT] == number else self._name(raw[ACCOUNT])
+                track(raw, sequence, owner)
+                continue
+            _, _, _, _, _, _, size, left, _, at, _, _, time_ns, trade_id = raw
+            fills.append(Fill(instrument.to_price(at), size, trade_id, False, time_ns))
+            cost += at * size
+        self._sequence += count
+        average = average_price(instrument, cost, quantity - left)
+        order = Order(
+            order_id, account, instrument.symbol, SIDES[side], price,
+            quantity, quantity - left, left, "partial" if left else "filled", fills,
+            "gtc", False, None, None, venue_id, None, average,
+        )  # fmt: skip
+        if left:
+            self._tracker.orders[account, 0, order_id] = order
+        return order
 
     def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:
         tracker, names, own, sequence = self._tracker, self._names, [], self._sequence

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Unpack
 
 import numpy as np
 
-from exchange.book.driver import DEFAULT_ACCOUNT, Driver, unpack_first
+from exchange.book.driver import DEFAULT_ACCOUNT, Driver
 from exchange.client import commands
 from exchange.client.commands import Changes, Instructions
 from exchange.client.results import (
@@ -33,12 +33,8 @@ from exchange_protocol.codes import MAX_QUANTITY, Kind, Phase, Side
 from exchange_protocol.errors import BadInput
 from exchange_protocol.money import Purse
 from exchange_protocol.prices import Price, Quantity
-from exchange_protocol.records import COMMAND, REPORT, Records, codec
+from exchange_protocol.records import REPORT, Records
 from matcher import queries
-
-_NEW = int(Kind.NEW)
-_PLAIN_FIELDS = "kind", "side", "quantity", "client_order_id", "price", "time_ns", "account"
-_pack_plain = codec(COMMAND, *_PLAIN_FIELDS).pack_into
 
 
 class OrderBook(Driver):
@@ -90,34 +86,30 @@ class OrderBook(Driver):
     ) -> Order:
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
         with self._lock:
-            instrument, tracker = self.instrument, self._tracker
             number = self._numbers[account] if account in self._numbers else self._number(account)
-            is_plain = side in SIDES and not (
-                instructions or self._may_expire or instrument.is_fractional
-            )
-            if (
-                not (is_plain and type(quantity) is int and 0 < quantity <= MAX_QUANTITY)
-                or price is None
-            ):
+            is_plain = side in SIDES and type(quantity) is int and 0 < quantity <= MAX_QUANTITY
+            needs_care = instructions or self._may_expire or not self._is_simple
+            if needs_care or price is None or not is_plain:
                 return self._submit(side, quantity, price, number, instructions)
             # A plain limit order, as most are, is spared the general encoding and decoding.
-            order_id, ticks = tracker.plain_ids + 1, instrument.to_ticks(price)
-            code = side == "sell"
-            _pack_plain(
-                self._frame, 0, _NEW, code, quantity, order_id, ticks, self._clock(), number
-            )
-            count = self._engine.run(self._command)
-            kind, _, venue_id = unpack_first(self._output)
-            if kind == REJECTED:  # nothing changed: the general way explains, or tries another id
+            try:
+                ticks, exact = self._read_price(price)
+            except TypeError:  # it cannot be hashed
+                return self._submit(side, quantity, price, number, instructions)
+            tracker, code = self._tracker, 1 if side == "sell" else 0
+            order_id = tracker.plain_ids + 1
+            venue_id = self._enter(code, quantity, order_id, ticks, self._clock(), number)
+            if venue_id > 0 and not self._on_report:
+                tracker.plain_ids = order_id
+                self._sequence += 1
+                return Order(
+                    order_id, account, self.instrument.symbol, SIDES[code], exact,
+                    quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
+                )  # fmt: skip
+            if self._output[0] == REJECTED:  # the general way explains, or tries another id
                 return self._submit(side, quantity, price, number, instructions)
             tracker.plain_ids = order_id
-            if count > 1 or self._overflowed or self._on_report:
-                return self._outcome(count, number, order_id, None)
-            self._sequence += 1
-            return Order(
-                order_id, account, instrument.symbol, SIDES[code], instrument.to_price(ticks),
-                quantity, 0, quantity, "open", [], "gtc", False, None, None, venue_id,
-            )  # fmt: skip
+            return self._plain_outcome(max(1, -venue_id), account, exact)
 
     def submit_oco(
         self,
