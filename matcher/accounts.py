@@ -7,7 +7,7 @@ leaves more headroom than a full book could fill.
 
 from exchange_protocol.codes import PARTS, Reason, Side
 from matcher.book import Book
-from matcher.funds import against, can_afford
+from matcher.funds import against, can_afford, has_plenty
 from matcher.liquidity import TOO_COSTLY, cost_of
 from matcher.owners import holding_of
 from matcher.queues import valued_at
@@ -34,6 +34,7 @@ def settle(book: Book, order: Record, price: int, quantity: int, maker: bool) ->
     add_product(holding.cash, price, -direction * quantity)
     holding.position += direction * quantity
     holding.volume += quantity
+    book.state[0].is_valued = False
     fee_ppm = account.maker_fee_ppm if maker else account.taker_fee_ppm
     if fee_ppm:
         add_product(holding.maker_fees if maker else holding.taker_fees, price * fee_ppm, quantity)
@@ -93,9 +94,10 @@ def check_limits(
         return Reason.POSITION_LIMIT
     if added > 0 and account.long_only and side == Side.SELL and reach > 0:
         return Reason.NO_SHORT_SELLING
-    if account.has_cash and not _has_cash_for(book, command, slot, side, price, quantity):
-        return Reason.BUYING_POWER
-    return Reason.NONE
+    if not account.has_cash or (price and has_plenty(book, command, float(price) * quantity)):
+        return Reason.NONE
+    is_covered = _has_cash_for(book, command, slot, side, price, quantity)
+    return Reason.NONE if is_covered else Reason.BUYING_POWER
 
 
 @inline

@@ -37,22 +37,23 @@ def _record(**fields: Any) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
 
+# It lies over a COMMAND from `side` to `price`, but for `account`, so it starts as a copy of one.
 ORDER = _record(
-    tif="u1",
-    side="u1",
     stp="u1",
+    side="u1",
+    tif="u1",
     flags="u1",
     account="u2",
     symbol="u2",
-    shown="u4",
     remaining="u4",  # 0 in a free slot
+    display="u4",
     client_order_id="u8",
     price="i8",
     filled="i8",
     next="u4",
     previous="u4",
     level="u4",
-    display="u4",
+    shown="u4",
     venue_id="i8",
 )
 
@@ -109,6 +110,7 @@ WATCH = _record(
     calm_low="i8",  # a trade from here to `calm_high` changes no trailing stop
     calm_high="i8",
     reduce_only="i8",  # how many orders are
+    mark="i8",  # at which its holdings were last valued
     has_funds="?",  # an account with cash has a holding
     is_stale="?",  # their worth may have changed
 )
@@ -167,7 +169,6 @@ STATE = _record(
     version="i8",  # of the rules: 1 while a journal of format 1 is replayed
     waiting="i8",  # orders that are outside the book
     trials="i8",
-    attention_ns="i8",  # a command from this time on needs more than its own work
     expiries="i8",  # in the heap
     expired_in="i8",  # 1 more than the symbol in which orders have expired, or than ALL_SYMBOLS
     stale="i8",  # symbols in the list
@@ -183,7 +184,7 @@ STATE = _record(
     publishes="?",  # feed events are wanted
     publishes_orders="?",  # those of the order-by-order channel too
     writes_terms="?",  # there is a history, which wants them
-    has_funds="?",
+    is_valued="?",  # no position or cash has changed since the holdings were last valued
     has_checks="?",  # some account has limits or cash
     grows="?",  # the pools are not at their limit yet
 )

@@ -108,8 +108,8 @@ def _set_phase(book: Book, command: Record, symbol: int, phase: int) -> None:
 
 
 @inline
-def _clear_holding(holding: Record) -> None:
-    holding.position = holding.volume = 0
+def _clear_holding(book: Book, holding: Record) -> None:
+    holding.position, holding.volume, book.state[0].is_valued = 0, 0, False
     for money in (holding.cash, holding.cost, holding.maker_fees, holding.taker_fees):
         money[0] = money[1] = 0
 
@@ -145,7 +145,7 @@ def apply_bulk(book: Book, command: Record) -> Reason:
         if command.kind == Kind.MASS_CANCEL:
             _cancel_own(book, command, symbol)
         elif command.kind == Kind.RESET_POSITIONS:
-            _clear_holding(holding_of(book, _reset_target(command), symbol))
+            _clear_holding(book, holding_of(book, _reset_target(command), symbol))
         else:
             if command.kind == Kind.RESET:
                 _cancel_all(book, command, symbol, Reason.RESET)
@@ -155,7 +155,7 @@ def apply_bulk(book: Book, command: Record) -> Reason:
                     next_event(book, EventKind.RESET, symbol, instrument.trades, command.time_ns)
                 holder = book.first_holders[symbol]
                 while holder != NONE:
-                    _clear_holding(book.holdings[holder])
+                    _clear_holding(book, book.holdings[holder])
                     holder = book.holdings[holder].next_holder
             phase = i64(command.phase if command.kind == Kind.PHASE else 0)
             _set_phase(book, command, symbol, phase)

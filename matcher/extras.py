@@ -1,6 +1,6 @@
 """The pool of what few orders need, and among those the heap of the ones that expire."""
 
-from matcher.book import ALWAYS, NEVER, NONE, SPECIAL, Book
+from matcher.book import NEVER, NONE, SPECIAL, Book
 from ringbuf.jit import Record, i64, inline, outlined, u32
 from ringbuf.native import clear_record
 
@@ -44,7 +44,6 @@ def drop_extra(book: Book, slot: int) -> None:
         state.expiries -= 1
         if extra.heap_at <= state.expiries:
             _sift(book, book.expiries[state.expiries + 1], i64(extra.heap_at))
-        review_attention(book)
     extra.order, extra.partner = NONE, state.free_extra
     state.free_extra = book.extra_slots[slot]
 
@@ -82,14 +81,8 @@ def _sift(book: Book, extra: int, at: int) -> None:
 def schedule_expiry(book: Book, slot: int) -> None:
     book.state[0].expiries += 1
     _sift(book, book.extra_slots[slot], book.state[0].expiries)
-    review_attention(book)
 
 
 @inline
 def next_expiry(book: Book) -> int:
     return i64(book.extras[book.expiries[1]].expire_ns if book.state[0].expiries else NEVER)
-
-
-@inline
-def review_attention(book: Book) -> None:
-    book.state[0].attention_ns = ALWAYS if book.state[0].has_funds else next_expiry(book)

@@ -5,13 +5,14 @@ The gateway adds the other shards' shares to the account's cash, and sends that 
 
 from exchange_protocol.codes import PARTS, Side
 from matcher.book import NONE, Book
-from matcher.extras import review_attention
 from matcher.ladder import ladder_of
-from matcher.wide import Wide, divide, minus, plus, product, times
+from matcher.owners import holding_of
+from matcher.wide import Wide, divide, minus, plus, product, roughly, times
 from ringbuf.jit import Record, i64, inline, outlined
 from ringbuf.native import store_release
 
 PERCENT = 100
+ROUNDING = 1.000001  # far more than floats lose
 
 
 @inline
@@ -32,8 +33,8 @@ def against(holding: Record, side: int) -> int:
 
 
 @inline
-def with_fees(account: Record, ticks: Wide) -> Wide:
-    return times(ticks, PARTS + max(account.maker_fee_ppm, account.taker_fee_ppm, 0))
+def _fee_factor(account: Record) -> int:
+    return i64(PARTS + max(account.maker_fee_ppm, account.taker_fee_ppm, 0))
 
 
 @inline
@@ -46,7 +47,7 @@ def committed(account: Record, holding: Record) -> Wide:
             total = plus(total, (value[0], value[1]))
             if reducing:
                 total = minus(total, product(divide(value, holding.open[side]), reducing))
-    return with_fees(account, total)
+    return times(total, _fee_factor(account))
 
 
 @inline
@@ -69,8 +70,7 @@ def touch(book: Book, symbol: int) -> None:
 
 @inline
 def watch_funds(book: Book, symbol: int) -> None:
-    book.watches[symbol].has_funds = book.state[0].has_funds = True
-    review_attention(book)
+    book.watches[symbol].has_funds = True
     touch(book, symbol)
 
 
@@ -79,8 +79,8 @@ def revalue(book: Book) -> None:
     """Bring the shares up to date with all that has been touched."""
     state = book.state[0]
     for symbol in book.stale[: state.stale]:
-        book.watches[symbol].is_stale = False
         mark, at = mark_of(book, symbol), book.first_holders[symbol]
+        book.watches[symbol].is_stale, book.watches[symbol].mark = False, mark
         while at != NONE:
             holding, at = book.holdings[at], book.holdings[at].next_holder
             if book.accounts[holding.account].has_cash:
@@ -91,7 +91,25 @@ def revalue(book: Book) -> None:
                 store_release(share, "low", low)
                 store_release(share, "high", high)
                 store_release(share, "version", share.version + 1)
-    state.stale = 0
+    state.stale, state.is_valued = 0, True
+
+
+@inline
+def has_plenty(book: Book, command: Record, ticks: float) -> bool:
+    """Whether an order is affordable even at the worst that the orders entered since the last
+    valuation can have done: none counted until now, and the mark as far off as it can be."""
+    state, symbol, account = book.state[0], command.symbol, book.accounts[command.account]
+    if not (state.is_valued and state.stale == 1 and book.watches[symbol].is_stale):
+        return False
+    holding, share = holding_of(book, command.account, symbol), book.shares[command.account]
+    ticks += roughly(plus(holding.open_value[0], holding.open_value[1]))
+    worst = ticks * _fee_factor(account) * PERCENT
+    if holding.position:
+        bid = book.levels[ladder_of(book, symbol, Side.BUY.value).best].price
+        swing = max(book.watches[symbol].mark, book.instruments[symbol].last_price, bid)
+        worst += float(abs(holding.position)) * swing * PARTS * (account.margin + PERCENT)
+    power = roughly(plus((share.low, share.high), account.funds))
+    return bool(worst * book.instruments[symbol].scale * ROUNDING < power)
 
 
 @inline
@@ -100,6 +118,6 @@ def can_afford(book: Book, command: Record, ticks: Wide) -> bool:
     touch(book, command.symbol)
     account, share = book.accounts[command.account], book.shares[command.account]
     needed = times(
-        times(with_fees(account, ticks), PERCENT), book.instruments[command.symbol].scale
+        times(ticks, _fee_factor(account) * PERCENT), book.instruments[command.symbol].scale
     )
     return bool(minus(plus((share.low, share.high), account.funds), needed)[1] >= 0)

@@ -119,7 +119,7 @@ def conclude(book: Book, command: Record) -> None:
 
 
 @inline
-def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns: int) -> Record:
+def _make_room_for_event(book: Book) -> None:
     state = book.state[0]
     if unlikely(state.events == len(book.events)):
         # The reports stay: without the last one `conclude` would add a DONE, and their number
@@ -127,6 +127,11 @@ def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns:
         reports, state.reports = state.reports, 0
         spill(state)
         state.reports = reports
+
+
+@inline
+def _begin_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns: int) -> Record:
+    state = book.state[0]
     event = book.events[u64(state.events)]
     state.events += 1
     clear_record(event)
@@ -138,7 +143,13 @@ def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns:
 
 
 @inline
-def announce(
+def next_event(book: Book, kind: EventKind, symbol: int, sequence: int, time_ns: int) -> Record:
+    _make_room_for_event(book)
+    return _begin_event(book, kind, symbol, sequence, time_ns)
+
+
+@inline
+def announce_in_room(
     book: Book, command: Record, order: Record, kind: EventKind, quantity: int, trade_id: int = 0
 ) -> None:
     """Count a change to what an order shows, and publish it if anyone is listening."""
@@ -147,10 +158,18 @@ def announce(
     instrument = book.instruments[order.symbol]
     instrument.order_events += 1
     if book.state[0].publishes_orders:
-        event = next_event(book, kind, order.symbol, instrument.order_events, command.time_ns)
+        event = _begin_event(book, kind, order.symbol, instrument.order_events, command.time_ns)
         event.side = order.side
         event.phase = instrument.phase
         event.price = order.price
         event.quantity = quantity
         event.order_id = order.venue_id
         event.trade_id = trade_id
+
+
+@inline
+def announce(
+    book: Book, command: Record, order: Record, kind: EventKind, quantity: int, trade_id: int = 0
+) -> None:
+    _make_room_for_event(book)
+    announce_in_room(book, command, order, kind, quantity, trade_id)

@@ -14,12 +14,13 @@ from exchange_protocol.codes import (
     Side,
     TimeInForce,
 )
+from exchange_protocol.records import TERMS
 from matcher.accounts import at_open_order_limit, check_limits
 from matcher.book import COUNTED, NONE, Book
+from matcher.funds import touch
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, reaches
-from matcher.output import announce, next_terms, write_terms
-from matcher.owners import ensure_holding
+from matcher.output import announce_in_room, write_terms
 from matcher.queues import (
     join_level,
     leave_level,
@@ -31,9 +32,10 @@ from matcher.queues import (
     start_counting,
 )
 from ringbuf.jit import Record, i64, inline, u64
-from ringbuf.native import copy_record, unlikely
+from ringbuf.native import copy_record, recast, unlikely
 
 WHOLE_OUTCOME = ReportFlag.OWN | ReportFlag.LAST
+MOST_REPORTS, MOST_EVENTS = 3, 2  # of one command
 
 
 @inline
@@ -47,12 +49,16 @@ def _crosses(book: Book, command: Record, side: int) -> bool:
 
 
 @inline
+def _next_report(book: Book) -> Record:
+    book.state[0].reports += 1
+    return book.reports[u64(book.state[0].reports - 1)]
+
+
+@inline
 def _report(book: Book, command: Record, kind: ReportKind, venue_id: int) -> Record:
     """A report lies over a COMMAND too, so it starts as a copy of one. Its `remaining` and `filled`
     are then the command's `display` and `stop_price`, which are zero here."""
-    state = book.state[0]
-    report = book.reports[u64(state.reports)]
-    state.reports += 1
+    report = _next_report(book)
     copy_record(report, command)
     report.kind, report.reason, report.flags = kind, Reason.NONE, WHOLE_OUTCOME
     report.account, report.venue_id = command.account, venue_id
@@ -85,7 +91,7 @@ def _add(book: Book, command: Record, counts: bool) -> bool:
     state, side, quantity = book.state[0], i64(command.side), command.quantity
     if unlikely(side > Side.SELL or command.tif > TimeInForce.IOC) or not _has_sound_terms(command):
         return False
-    if unlikely(state.live >= state.capacity or state.live >= state.index_limit):
+    if unlikely(book.holders[command.account, command.symbol] == NONE):
         return False
     bucket = find_bucket(book, command)
     if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
@@ -95,22 +101,20 @@ def _add(book: Book, command: Record, counts: bool) -> bool:
         return False
     venue_id = next_venue_id(book, command.symbol)
     if unlikely(state.writes_terms) and command.tif:
-        write_terms(next_terms(book), command, venue_id)
+        write_terms(recast(_next_report(book), TERMS), command, venue_id)
     accepted = _report(book, command, ReportKind.ACCEPTED, venue_id)
     accepted.remaining = quantity
     if command.tif == TimeInForce.IOC:
         accepted.flags = ReportFlag.OWN
         _report(book, command, ReportKind.CANCELED, venue_id).reason = Reason.UNFILLED
         return True
-    ensure_holding(book, command)
     slot = new_order(book, command, bucket)
     order = book.orders[slot]
-    order.flags, order.stp, order.venue_id = 0, book.accounts[command.account].stp, venue_id
-    order.filled, order.remaining, order.shown = 0, quantity, quantity
+    order.stp, order.venue_id, order.shown = book.accounts[command.account].stp, venue_id, quantity
     if is_checked:
         start_counting(book, slot)
     join_level(book, ladder_of(book, command.symbol, side), slot, command.price)
-    announce(book, command, order, EventKind.ADD, i64(quantity))
+    announce_in_room(book, command, order, EventKind.ADD, i64(quantity))
     return True
 
 
@@ -127,7 +131,7 @@ def _cancel(book: Book, command: Record, counts: bool) -> bool:
     report.side, report.reason, report.price = order.side, Reason.REQUESTED, order.price
     report.quantity, report.filled = order.remaining, order.filled
     leave_level(book, ladder_of(book, command.symbol, order.side), order)
-    announce(book, command, order, EventKind.DELETE, i64(order.shown))
+    announce_in_room(book, command, order, EventKind.DELETE, i64(order.shown))
     _set_open(book, slot, 0, counts)
     retire_order(book, bucket)
     return True
@@ -151,7 +155,7 @@ def _move(book: Book, command: Record, counts: bool) -> bool:
         return False
     ladder = ladder_of(book, command.symbol, side)
     leave_level(book, ladder, order)
-    announce(book, command, order, EventKind.DELETE, i64(order.shown))
+    announce_in_room(book, command, order, EventKind.DELETE, i64(order.shown))
     renumber(book, slot)
     _set_open(book, slot, 0, counts)
     order.price, order.shown = command.price, quantity
@@ -159,8 +163,17 @@ def _move(book: Book, command: Record, counts: bool) -> bool:
     report = _report(book, command, ReportKind.MODIFIED, order.venue_id)
     report.side, report.remaining, report.filled = side, quantity, order.filled
     join_level(book, ladder, slot, command.price)
-    announce(book, command, order, EventKind.ADD, i64(quantity))
+    announce_in_room(book, command, order, EventKind.ADD, i64(quantity))
     return True
+
+
+@inline
+def plain_room(book: Book) -> int:
+    """For how many commands there is room in the book and its output. No more may be applied."""
+    state = book.state[0]
+    orders = min(state.capacity, state.index_limit) - state.live
+    reports, events = len(book.reports) - state.reports, len(book.events) - state.events
+    return i64(max(0, min(orders, reports // MOST_REPORTS, events // MOST_EVENTS)))
 
 
 @inline
@@ -170,8 +183,10 @@ def apply_plain(book: Book, command: Record, counts: bool) -> bool:
         return False
     special = i64(command.refusal | command.flags | command.stp | command.display)
     special |= command.stop_price | book.instruments[command.symbol].phase
-    if unlikely(special != 0 or book.state[0].reports + 3 > len(book.reports)):
+    if unlikely(special != 0):
         return False
+    if counts:
+        touch(book, command.symbol)
     if command.kind == Kind.NEW:
         return _add(book, command, counts)
     if command.kind == Kind.CANCEL:

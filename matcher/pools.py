@@ -97,7 +97,7 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
     state["index_shift"] = 64 - SMALLEST_INDEX_BITS
     state["index_mask"] = (1 << SMALLEST_INDEX_BITS) - 1
     state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
-    state["version"], state["attention_ns"] = RULES_VERSION, layout.NEVER
+    state["version"] = RULES_VERSION
     book.tick["account"] = NO_ACCOUNT
     has_limits = limits.view("i8").max(axis=1)[accounts["limits"]] | accounts["max_open_orders"] > 0
     book.accounts["is_checked"] = has_limits | accounts["has_cash"] | accounts["long_only"]

@@ -13,7 +13,7 @@ from matcher.funds import revalue, touch
 from matcher.index import find_bucket, grow_index, home_bucket
 from matcher.links import cancel_queued
 from matcher.output import conclude, refuse
-from matcher.plain import apply_plain
+from matcher.plain import apply_plain, plain_room
 from matcher.stops import follow_through
 from ringbuf.jit import Array, Record, compiled, i64, inline, outlined, u32, u64
 from ringbuf.native import call_entry, clear_record, copy_record, prefetch, unlikely
@@ -77,6 +77,7 @@ def _take_prefix(book: Book, frame: Record) -> None:
     elif frame.kind == Kind.FUNDS and frame.account < len(book.accounts):
         account = book.accounts[frame.account]  # see funds.py; two words hold the amount
         account.funds[0], account.funds[1] = frame.price, frame.stop_price
+        book.state[0].is_valued &= account.has_cash
         account.has_cash = account.is_checked = book.state[0].has_checks = True
 
 
@@ -97,6 +98,11 @@ def _expire(book: Book, time_ns: int) -> None:
 
 @outlined
 def _apply_in_full(book: Book, command: Record) -> None:
+    is_timed = not Kind.INSTRUCTIONS <= command.kind <= Kind.FUNDS
+    if unlikely(is_timed and command.time_ns >= next_expiry(book)):
+        _expire(book, command.time_ns)
+    if command.symbol < len(book.watches):
+        touch(book, command.symbol)
     if Kind.TICK <= command.kind <= Kind.FUNDS:
         _take_prefix(book, command)
         return
@@ -110,15 +116,6 @@ def _apply_in_full(book: Book, command: Record) -> None:
     if unlikely(command.flags & Flag.EXTENDED != 0):
         _clear_prefixes(book)
     conclude(book, command)
-
-
-@inline
-def _attend(book: Book, command: Record) -> None:
-    is_timed = not Kind.INSTRUCTIONS <= command.kind <= Kind.FUNDS
-    if is_timed and command.time_ns >= next_expiry(book):
-        _expire(book, command.time_ns)
-    if command.symbol < len(book.watches):
-        touch(book, command.symbol)
 
 
 @inline
@@ -142,14 +139,16 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
 
 
 @inline
-def _run_plain(book: Book, commands: Array, index: int, with_care: bool) -> int:
+def _run_plain(book: Book, commands: Array, index: int, end: int, with_care: bool) -> int:
     """Returns where it stopped. Without care, nothing may expire and no account be checked."""
-    while index < len(commands):
+    looks_until = len(commands) - 3 * LOOK_AHEAD if book.state[0].live > LARGE_BOOK else 0
+    expiry_ns = next_expiry(book)
+    while index < end:
         command = commands[u64(index)]
-        if unlikely(book.state[0].live > LARGE_BOOK) and index + 3 * LOOK_AHEAD < len(commands):
+        if unlikely(index < looks_until):
             _look_ahead(book, commands, index)
-        if with_care and command.time_ns >= book.state[0].attention_ns:
-            _attend(book, command)
+        if with_care and unlikely(command.time_ns >= expiry_ns):
+            break
         if unlikely(not apply_plain(book, command, with_care)):
             break
         index += 1
@@ -157,21 +156,23 @@ def _run_plain(book: Book, commands: Array, index: int, with_care: bool) -> int:
 
 
 @outlined
-def _run_with_care(book: Book, commands: Array, index: int) -> int:
-    return _run_plain(book, commands, index, True)
+def _run_with_care(book: Book, commands: Array, index: int, end: int) -> int:
+    return _run_plain(book, commands, index, end, True)
 
 
 @inline
 def apply_all(book: Book, commands: Array) -> None:
     state, index = book.state[0], 0
     while index < len(commands):
+        end = min(len(commands), index + plain_room(book))
         if unlikely(state.has_checks or state.expiries != 0):
-            index = _run_with_care(book, commands, index)
+            stop = _run_with_care(book, commands, index, end)
         else:
-            index = _run_plain(book, commands, index, False)
-        if index < len(commands):
-            _apply_in_full(book, commands[index])
-            index += 1
+            stop = _run_plain(book, commands, index, end, False)
+        if stop < end or stop == index:
+            _apply_in_full(book, commands[stop])
+            stop += 1
+        index = stop
 
 
 @compiled

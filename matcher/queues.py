@@ -9,12 +9,12 @@ from matcher.ladder import ladder_of, level_for, next_level, remove_level
 from matcher.owners import disown, holding_of, own
 from matcher.wide import add_product
 from ringbuf.jit import Record, i64, inline, outlined, u32
-from ringbuf.native import choose, unlikely
+from ringbuf.native import choose, copy_record, unlikely
 
 
 @inline
 def new_order(book: Book, named: Record, bucket: int) -> int:
-    """Take a slot for the order that `named` names, and index it in its empty `bucket`.
+    """Take a slot for a copy of the command `named`, and index it in its empty `bucket`.
 
     Its account must have a holding in the symbol.
     """
@@ -25,18 +25,14 @@ def new_order(book: Book, named: Record, bucket: int) -> int:
     else:
         state.orders_used += 1
         slot = state.orders_used
+    account, holding = named.account, holding_of(book, named.account, named.symbol)
     state.live += 1
-    book.open_orders[named.account] += 1
+    book.open_orders[account] += 1
     book.buckets[bucket] = slot
-    own(book, holding_of(book, named.account, named.symbol), slot)
+    own(book, holding, slot)
     order = book.orders[slot]
-    order.client_order_id = named.client_order_id
-    order.account = named.account
-    order.symbol = named.symbol
-    order.side = named.side
-    order.tif = named.tif
-    order.price = named.price
-    order.display = named.display
+    copy_record(order, named)
+    order.account = account
     return u32(slot)
 
 

@@ -162,6 +162,7 @@ def put_back(
         _hold(book, row)
         slot = new_order(book, row, bucket)
         order = book.orders[slot]
+        order.side, order.tif, order.display = row.side, row.tif, row.display
         order.flags, order.stp, order.shown = row.flags, row.stp, row.shown
         order.filled, order.venue_id, order.remaining = row.filled, row.venue_id, row.remaining
         _put_extra_back(book, slot, row, extras)

@@ -28,14 +28,24 @@ def minus(left: Wide, right: Wide) -> Wide:
 
 
 @inline
+def _signed_high(wide: Wide) -> int:
+    """The high word that goes with the low one read as signed."""
+    return i64(wide[1] + (1 if wide[0] < 0 else 0))
+
+
+@inline
+def roughly(wide: Wide) -> float:
+    return float(_signed_high(wide) * _WORD + wide[0])
+
+
+@inline
 def times(wide: Wide, factor: int) -> Wide:
     """Exact up to MOST_POWER, where it stays."""
-    high = wide[1] + (1 if wide[0] < 0 else 0)  # with the low word read as signed
-    estimate = (high * _WORD + wide[0]) * factor
+    estimate = roughly(wide) * factor
     if abs(estimate) > _MOST:
         return i64(0), i64(_MOST_HIGH if estimate > 0 else -_MOST_HIGH)
     low, carried = product(wide[0], factor)
-    return low, carried + high * factor
+    return low, carried + _signed_high(wide) * factor
 
 
 @inline
