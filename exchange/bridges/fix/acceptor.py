@@ -184,8 +184,11 @@ class Acceptor:
         return connection
 
     async def _predecessor(self, account: str, logon: Logon) -> str | None:
-        """A client with one session may vary its SubIDs. Counting from 1 unasked starts another."""
-        if not logon.may_be_of_format_1:
+        """The name of the session that a new one takes over, which for format 1 is empty.
+
+        A client with one session may vary its SubIDs. Counting from 1 unasked starts another.
+        """
+        if not logon.may_take_over:
             return None
         only = self._store.only_session(account, logon.family)
         if only is None or self._fix.strict or not (logon.reset or logon.number > 1):

@@ -43,8 +43,8 @@ class Logon(NamedTuple):
         return f"{self.address.version}\x01{self.address.venue}\x01"
 
     @property
-    def may_be_of_format_1(self) -> bool:
-        """That format had one session for each account, and did not record its SubIDs."""
+    def may_take_over(self) -> bool:
+        """Whether it may go on from a session with other SubIDs, or from that of format 1."""
         return self.address[:2] == (FIX44, DEFAULT_COMP_ID)
 
     def starts_over(self, state: State) -> bool:

@@ -114,8 +114,7 @@ class OrderManager:
             self._venue_client.call(look_up, restate)
 
     def _terms(self, message: Message) -> Terms:
-        instrument = self._venue_client.instruments.get(read_symbol(message))
-        return Terms(message, instrument, self._session.is_strict)
+        return Terms(message, self._venue_client.instruments, self._session.is_strict)
 
     def _earlier_use(self, message: Message) -> Use | None:
         """A reset of the sequence numbers frees the ClOrdIDs of orders that have ended."""

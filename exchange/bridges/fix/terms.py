@@ -1,5 +1,6 @@
 """The terms that a NewOrderSingle or a replace asks for: every quantity, type and instruction."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 
 import msgspec
@@ -14,6 +15,7 @@ from exchange.bridges.fix.orders import (
     FixOrder,
     Peg,
     Request,
+    read_symbol,
 )
 from exchange.bridges.fix.tags import MsgType, Tag
 from exchange.client.commands import Changes, Instructions
@@ -59,17 +61,24 @@ def _unsupported(complaint: str) -> Rejected:
     return Rejected(Reason.BAD_COMMAND, complaint)
 
 
+def _milliseconds(time_ns: int | None) -> int | None:
+    """All that a report gives of a time, and so all that a replace can be asked to repeat."""
+    return time_ns and time_ns // 10**6
+
+
 def _as_listed(order: FixOrder, live: Order) -> FixOrder:
     """With the terms that only the venue's list gives. Once triggered, a stop is listed as none."""
     stop_price = live.stop_price if live.status == "untriggered" else order.stop_price
     if order.type:
         return msgspec.structs.replace(order, stop_price=stop_price)
     prices = live.price is not None, stop_price is not None
-    distance = live.trail or live.trail_percent
+    peg = Peg(live.trail) if live.trail else None
+    if live.trail_percent:
+        peg = Peg(live.trail_percent * 100, BASIS_POINTS)
     return msgspec.structs.replace(
         order,
-        type=PEGGED if distance else next(code for code, has in _TYPES.items() if has == prices),
-        peg=Peg(distance) if distance else None,
+        type=PEGGED if peg else next(code for code, has in _TYPES.items() if has == prices),
+        peg=peg,
         reduce_only=live.reduce_only,
         expire_ns=live.expire_ns,
         tif=next((code for code, name in _TIFS.items() if name == live.tif), None),
@@ -83,8 +92,9 @@ def _as_listed(order: FixOrder, live: Order) -> FixOrder:
 class Terms:
     """Making one raises `Invalid`, and changes nothing. Its methods raise `Rejected`."""
 
-    def __init__(self, message: Message, instrument: Instrument | None, strict: bool) -> None:
-        self._instrument, self._strict = instrument, strict
+    def __init__(self, message: Message, instruments: Mapping[str, Instrument], strict: bool) -> None:
+        self._symbol = read_symbol(message)
+        self._instrument, self._strict = instruments.get(self._symbol), strict
         if message.type == MsgType.NewOrderSingle:  # a replace need give only what changes
             message.text(Tag.OrdType)
             message.text(Tag.OrderQty)
@@ -120,6 +130,8 @@ class Terms:
         self._check_prices(self._type, TRAILING in asked, is_new=True)
         order.type, order.peg, order.expire_ns = self._type, self._peg, self._expire_ns
         order.tif = self._tif or (GOOD_TILL_DATE if self._expire_ns else DAY)
+        if (order.tif == GOOD_TILL_DATE) != bool(self._expire_ns):
+            raise Rejected(Reason.BAD_EXPIRY, "TimeInForce 6, and no other, needs an ExpireTime")
         order.post_only, order.reduce_only = POST_ONLY in asked, REDUCE_ONLY in asked
         order.display = self._amount(self._display, Tag.MaxFloor, Reason.BAD_DISPLAY)
         order.stp, order.remaining = self._stp or NO_STP, order.quantity
@@ -149,7 +161,7 @@ class Terms:
         for tag, asked, held in (
             (Tag.OrdType, self._type, order.type),
             (Tag.TimeInForce, self._tif, order.tif),
-            (Tag.ExpireTime, self._expire_ns, order.expire_ns),
+            (Tag.ExpireTime, _milliseconds(self._expire_ns), _milliseconds(order.expire_ns)),
             (Tag.ExecInst, self._instructions, order.instructions),
             (Tag.MaxFloor, self._display, order.display),
             (Tag.SelfMatchPreventionInstruction, self._stp, order.stp or self._stp),
@@ -161,6 +173,8 @@ class Terms:
             raise _unsupported(f"ExecInst cannot be changed: give 18={held} again")
         if self._peg and not order.peg:
             raise _unsupported(_ONLY_TRAILING)
+        if order.peg and not self._peg and self._offset_type not in (None, order.peg.type or PRICE):
+            raise _unsupported("a new PegOffsetType needs a PegOffsetValue")
         self._check_prices(order.type, order.peg is not None, is_new=False)
         # Once a stop has triggered the venue refuses any stop price, so only a new one is sent.
         stop_price = None if self._stop_price == order.stop_price else self._stop_price
@@ -195,6 +209,8 @@ class Terms:
         if (listed := self._instrument) and listed.is_fractional:
             return listed.to_quantity(listed.to_units(f"{value:f}", tag.name, reason))
         if not (0 < value <= MAX_QUANTITY and value == int(value)):
+            if not listed:
+                raise Rejected(Reason.UNKNOWN_SYMBOL, f"the venue does not list {self._symbol!a}")
             allowed = f"a whole number from 1 to {MAX_QUANTITY:,}"
             raise Rejected(reason, f"{tag.name} must be {allowed}, not {value:f}")
         return int(value)

@@ -28,6 +28,14 @@ def test_good_till_a_time(fix):
     assert "ExpireTime cannot be changed" in fix.expect("35=9")[58]
 
 
+def test_a_replace_may_repeat_the_expire_time_as_it_was_sent_or_reported(fix):
+    sent = "21000101-00:00:00.123456"
+    reported = fix.order("a", f"54=1|40=2|38=1|44=9|126={sent}")[126]
+    for size, when in ((2, sent), (3, reported)):
+        fix.send("G", f"11={size}|41=a|55=AAPL|54=1|38={size}|126={when}")
+        fix.expect(f"150=5|38={size}")
+
+
 @pytest.mark.slow
 def test_an_order_expires(fix):
     fix.order("a", f"54=1|40=2|38=1|44=9|126={stamp(time.time() + 3)}").check("59=6")
@@ -72,7 +80,8 @@ def test_a_trailing_stop(venue, fix, bob, terms):
 @pytest.mark.parametrize(
     ("terms", "code", "cause"),
     [
-        ("40=2|44=9|59=6", 4, "expire_at"),
+        ("40=2|44=9|59=6", 4, "needs an ExpireTime"),
+        ("40=2|44=9|59=0|126=21000101-00:00:00", 4, "TimeInForce 6, and no other"),
         ("40=2|44=9|126=20200101-00:00:00", 4, "still to come"),
         ("40=2|44=9|126=19700101-00:00:00", 4, "still to come"),
         ("40=2|44=9|126=99990101-00:00:00", 4, "before 2262"),
@@ -87,6 +96,27 @@ def test_a_trailing_stop(venue, fix, bob, terms):
 def test_refusals(fix, terms, code, cause):
     fix.send("D", f"11=a|55=AAPL|54=2|38=1|{terms}")
     assert cause in fix.expect(f"150=8|103={code}")[58]
+
+
+@pytest.mark.parametrize("quantity", ["1", "0.015"])
+def test_an_unknown_symbol_is_not_blamed_on_its_quantity(fix, quantity):
+    fix.send("D", f"11=a|55=ETH/USD|54=1|40=1|38={quantity}")
+    fix.expect("150=8|103=1")
+
+
+@pytest.mark.parametrize("is_own", [True, False])
+def test_a_replace_does_not_ignore_a_new_peg_offset_type(venue, fix, is_own):
+    venue.set_book("AAPL", bids=[(100, 1)], asks=[(100, 1)])
+    if is_own:
+        order_id = fix.order("a", "54=2|38=5|18=a|40=P|211=200|836=1")[37]
+    else:
+        with venue.client(fix.account) as native:
+            native.submit("AAPL", "sell", 5, trail_percent=2)
+        order_id = fix.expect("150=0")[37]
+    fix.send("G", f"11=b|37={order_id}|55=AAPL|54=2|38=4|836=2")
+    assert "needs a PegOffsetValue" in fix.expect("35=9")[58]
+    fix.send("G", f"11=c|37={order_id}|55=AAPL|54=2|38=3|836=1")
+    fix.expect("150=5|38=3")
 
 
 def test_a_drop_copy_of_any_version_gets_only_codes_that_it_has(venue, connect, fix, bob):
