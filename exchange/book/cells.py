@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import sys
 from collections.abc import Collection
 
 from exchange.files.columns import Column
@@ -80,7 +79,3 @@ def read_ticks(cell: str, numbers: Numbers, instrument: Instrument) -> int:
     except Rejected as refusal:
         hint = " (see --tick)" if "tick" in refusal.message else ""
         raise ValueError(refusal.message + hint) from None
-
-
-def warn(message: str) -> None:
-    print(f"exchange: {message}", file=sys.stderr)

@@ -16,7 +16,7 @@ from exchange.book.books import Books
 from exchange.book.names import FIRST_TEXT_ID, OrderIds, Symbols
 from exchange.book.words import CANCEL, COLUMNS, COMMANDS, MODIFY, NEW, Meaning, Words
 from exchange.client.results import Level
-from exchange.files.lines import bad_line, quoted
+from exchange.files.lines import bad_line, quoted, warn
 from exchange.files.table import Table
 from exchange_protocol.codes import MAX_SYMBOLS, Flag, Reason, ReportFlag, ReportKind
 from exchange_protocol.errors import BadInput
@@ -64,7 +64,7 @@ class Match:
             short=("CANCEL", "PRINT"),
             is_row=lambda row: cells.is_command(row, COMMANDS),
             before_read=self._flush,
-            warn=cells.warn,
+            warn=warn,
         )
         instrument, cache = books.instrument, functools.lru_cache(_CACHED)
         self._ticks = cache(lambda cell: cells.read_ticks(cell, table.numbers, instrument))

@@ -16,7 +16,7 @@ from exchange.book import cells
 from exchange.book.order_book import OrderBook
 from exchange.client.results import SIDES, Level, Order, Report
 from exchange.files.columns import Column
-from exchange.files.lines import quoted
+from exchange.files.lines import quoted, warn
 from exchange.files.numbers import Numbers
 from exchange.files.table import Table
 from exchange_protocol.codes import MAX_QUANTITY
@@ -94,7 +94,7 @@ class Shell:
             short=[*_USAGE, "EXIT"],
             is_row=lambda words: cells.is_command(words, [*_USAGE, "EXIT"]),
             before_read=sys.stdout.flush,
-            warn=cells.warn,
+            warn=warn,
             spaced=True,
         )
         self._numbers = table.numbers
@@ -123,7 +123,7 @@ class Shell:
                 print()
                 return
             except ValueError as cause:
-                cells.warn(str(cause))
+                warn(str(cause))
 
     def _obey(self, words: list[str]) -> bool:
         """False to leave."""

@@ -21,6 +21,7 @@ from exchange.cli import (
     view,
 )
 from exchange.client.connector import GIVE_ADDRESS
+from exchange.files.lines import warn
 from exchange_protocol.errors import ExchangeError
 
 _app = typer.Typer(
@@ -77,7 +78,7 @@ def _options(
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    print("exchange:", " ".join(message.splitlines()), file=sys.stderr)
+    warn(" ".join(message.splitlines()))
     sys.exit(status)
 
 

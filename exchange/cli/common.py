@@ -111,9 +111,9 @@ def format_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str, total: int, wanted: bool = True) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with how much is done. The bar shows only on a terminal."""
-    if not (wanted and sys.stderr.isatty()):
+    if not sys.stderr.isatty():
         yield lambda done: None
         return
     from rich.console import Console

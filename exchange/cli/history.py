@@ -1,10 +1,9 @@
 """The commands that list an account's orders and fills."""
 
 import functools
-import sys
 from collections.abc import Callable
 from datetime import datetime
-from typing import Annotated, Any, Literal, TypeAlias, TypeVar
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 from typer import Argument, BadParameter, Option
 
@@ -21,8 +20,9 @@ from exchange.cli.common import (
     print_json,
 )
 from exchange.cli.order_words import IdOption, ReferenceOption, chosen_id, instructions
-from exchange.client.questions import MOST_ITEMS, HistoryGap, Page
+from exchange.client.questions import MOST_ITEMS, HistoryGap, Page, StatusFilter
 from exchange.client.results import AccountFill, Order
+from exchange.files.lines import warn
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 
@@ -32,9 +32,6 @@ _Symbol: TypeAlias = Annotated[str | None, Argument(help="Only this symbol.")]
 _Since: TypeAlias = Annotated[str | None, Option(metavar="TIME", help="As in 2030-01-02T09:30.")]
 _Until: TypeAlias = Annotated[str | None, Option(metavar="TIME", help="The same, for the end.")]
 _Limit: TypeAlias = Annotated[int | None, Option(min=1, help="The newest so many. [default: 500]")]
-_Status = Literal[
-    "open", "closed", "partial", "filled", "canceled", "untriggered", "held", "unknown"
-]
 
 _USUAL_LIMIT = 500
 _ORDER_COLUMNS = [name for name in Order.__struct_fields__ if name not in ("fills", "legs")]
@@ -55,7 +52,7 @@ def _time(time_ns: int | None) -> str | None:
 def _note_gap(gap: HistoryGap) -> None:
     count = "some" if gap.missed is None else f"{gap.missed:,}"
     span = f"between {_time(gap.after_ns)} and {_time(gap.before_ns)}"
-    print(f"exchange: the history missed {count} reports {span}", file=sys.stderr)
+    warn(f"the history missed {count} reports {span}")
 
 
 def _newest(read: Callable[..., Page[Item]], limit: int | None) -> list[Item]:
@@ -69,7 +66,7 @@ def _newest(read: Callable[..., Page[Item]], limit: int | None) -> list[Item]:
     for gap in page.gaps:
         _note_gap(gap)
     if page.next:
-        print(f"exchange: these are the newest {limit:,}: raise --limit for more", file=sys.stderr)
+        warn(f"these are the newest {limit:,}: raise --limit for more")
     return found
 
 
@@ -89,7 +86,7 @@ def orders(
     everything: Annotated[
         bool, Option("--all", help="Finished ones too, newest first. Each filter implies it.")
     ] = False,
-    status: Annotated[_Status | None, Option(case_sensitive=False)] = None,
+    status: Annotated[StatusFilter | None, Option(case_sensitive=False)] = None,
     since: _Since = None,
     until: _Until = None,
     limit: _Limit = None,

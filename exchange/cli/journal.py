@@ -9,6 +9,7 @@ from typer import Option
 
 from exchange.cli.common import print_json
 from exchange.client.serialize import csv_text, to_plain
+from exchange.files.lines import warn
 
 _NAMES = {"account", "buyer", "seller"}  # columns of users' text
 
@@ -38,4 +39,4 @@ def journal(
         else:
             print_json(named)
     for note in history.notes:
-        print(f"exchange: {note}", file=sys.stderr)
+        warn(note)

@@ -16,6 +16,7 @@ from exchange.cli.common import (
     cell,
     connect,
     format_table,
+    output_format,
     print_json,
 )
 from exchange.client.blocking import Client
@@ -43,15 +44,14 @@ def bars(
     as_json: JsonOption = False,
 ) -> None:
     """Show a symbol's open, high, low, close and volume, oldest first."""
-    if as_csv and as_json:
-        raise BadParameter("give --csv or --json, not both")
+    form = output_format(as_json, as_csv)
     with Client(venue, None) as client:
         found = client.bars(symbol, interval, limit=limit, start=start, end=end)
     names = Bar.__struct_fields__[2:]
     rows = [[_moment(bar.time_ns), *(cell(getattr(bar, name)) for name in names)] for bar in found]
-    if as_json:
+    if form == "json":
         print_json(found)
-    elif as_csv:
+    elif form == "csv":
         csv.writer(sys.stdout, lineterminator="\n").writerows([["time", *names], *rows])
     else:
         print(format_table(["time", *names], rows) if rows else "no bars")

@@ -25,6 +25,7 @@ from exchange.cli.common import (
 from exchange.client.blocking import Client, Feed
 from exchange.client.events import Status
 from exchange.client.results import Depth
+from exchange.files.lines import warn
 from exchange.replay.lobster import Recording, Type
 from exchange.replay.opening import read_opening
 from exchange.replay.player import Outcome, Player
@@ -40,10 +41,6 @@ _WORDS = {
     TOO_LARGE: "above the largest order that the lot allows",
     "unknown_order": "for orders no longer in the book",
 }
-
-
-def _warn(message: str) -> None:
-    print(f"exchange: {message}", file=sys.stderr, flush=True)
 
 
 def _speed(text: str) -> float:
@@ -86,7 +83,7 @@ def _check_fit(recording: Recording, instrument: Instrument) -> None:
             advice = f"list {instrument.symbol} with `{mend}` to play them"
             if not unfit[None]:
                 raise BadInput(f"nothing can be played, as {cause}: {advice}")
-            _warn(f"{cause} and will be skipped: {advice}")
+            warn(f"{cause} and will be skipped: {advice}")
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -140,25 +137,25 @@ def replay(
         instrument = _instrument(client, symbol, file)
         spool = stack.enter_context(tempfile.TemporaryFile())
         name = "standard input" if is_piped else str(file)
-        recording = Recording(raw, name, spool, columns, _warn)
+        recording = Recording(raw, name, spool, columns, warn)
         if book:
-            recording.opening = read_opening(book, str(orderbook), recording, _warn)
+            recording.opening = read_opening(book, str(orderbook), recording, warn)
         if why := recording.why_shallow():
-            _warn(f"{recording.name} looks too shallow to replay well, as {why}: use more levels")
+            warn(f"{recording.name} looks too shallow to replay well, as {why}: use more levels")
         elif not book and recording.starts_mid_session():
-            _warn(f"{name} starts mid-session: give --orderbook to open with the whole book")
+            warn(f"{name} starts mid-session: give --orderbook to open with the whole book")
         _check_fit(recording, instrument)
         _check_phase(venue, instrument.symbol)
         if left := client.cancel_all(instrument.symbol):
-            _warn(f"canceled {left:,} earlier orders of account {client.account!r}")
+            warn(f"canceled {left:,} earlier orders of account {client.account!r}")
         if client.depth(instrument.symbol, 1) != Depth([], []):
-            _warn(f"{instrument.symbol} has other orders, which the recorded ones may trade with")
+            warn(f"{instrument.symbol} has other orders, which the recorded ones may trade with")
         length = (recording.end_ns - recording.start_ns) / 1e9 / pace
         if length > 60:
-            _warn(f"this will take {length / 60:,.0f} minutes; --speed max plays it flat out")
+            warn(f"this will take {length / 60:,.0f} minutes; --speed max plays it flat out")
         bar = stack.enter_context(contextlib.ExitStack())
         on_progress = bar.enter_context(progress_bar("Replaying", len(recording)))
-        player = Player(client, instrument, recording, pace, on_progress, _warn)
+        player = Player(client, instrument, recording, pace, on_progress, warn)
         try:
             player.play()
         finally:

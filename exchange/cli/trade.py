@@ -1,6 +1,6 @@
 """The commands that change something: order, cancel, modify and phase."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, BadParameter, Context, Option
 
@@ -23,6 +23,7 @@ from exchange.cli.order_words import (
 )
 from exchange.client.commands import Instructions
 from exchange.client.results import Order, PhaseName, SideName, TifName
+from exchange_protocol.settings import Stp
 
 _Named = Annotated[list[str] | None, Argument(metavar="[SYMBOL] ID", help="The order.")]
 _Stop = Annotated[
@@ -30,7 +31,6 @@ _Stop = Annotated[
 ]
 _Trail = Annotated[str | None, Option(help="A stop that follows the price at this distance.")]
 _TrailPercent = Annotated[str | None, Option(help="The same, in percent of the price.")]
-_Stp = Literal["none", "cancel_incoming", "cancel_resting", "cancel_both"]
 
 
 def _show(order: Order, as_json: bool) -> None:
@@ -61,7 +61,7 @@ def order(
     post_only: Annotated[bool, Option("--post-only", help="Refuse it if it would trade.")] = False,
     stop: _Stop = None,
     display: Annotated[str | None, Option(help="Show only this much at a time.")] = None,
-    stp: Annotated[_Stp | None, Option(case_sensitive=False, help="Self-trade prevention.")] = None,
+    stp: Annotated[Stp | None, Option(case_sensitive=False, help="Self-trade prevention.")] = None,
     trail: _Trail = None,
     trail_percent: _TrailPercent = None,
     take_profit: Annotated[str | None, Option(help="Once it is done, exit at this limit.")] = None,

@@ -7,8 +7,8 @@ import re
 import zoneinfo
 
 from exchange.files.lines import quoted
+from exchange_protocol.hours import DAY_NS, HOUR_NS, SECOND_NS
 
-SECOND_NS, DAY_NS = 10**9, 86_400 * 10**9
 FIRST_YEAR, LAST_YEAR = 1970, 2199
 
 _EPOCH = datetime.date(1970, 1, 1)
@@ -132,7 +132,7 @@ class Dates:
             written_ns = (self._days.get(text) or self._read_day(text)) * DAY_NS + time_ns
         if not 0 <= written_ns < 84_006 * DAY_NS:
             raise ValueError(f"{quoted(text)} is not in the years {FIRST_YEAR} to {LAST_YEAR}")
-        hour = written_ns // (3600 * SECOND_NS)
+        hour = written_ns // HOUR_NS
         return written_ns, written_ns - _offset_ns(zone or self._zone, hour)
 
     def explain_doubt(self) -> str:

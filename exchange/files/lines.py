@@ -1,7 +1,8 @@
-"""The lines of a user's file or pipe, as they arrive, in bounded memory."""
+"""The lines of a user's file or pipe, as they arrive, in bounded memory, and messages on them."""
 
 import codecs
 import io
+import sys
 from collections.abc import Iterator
 from typing import IO, cast
 
@@ -18,6 +19,11 @@ _NOT_TEXT = "this is not text: save it as CSV or plain text, or unpack it"
 
 def bad_line(name: str, line: int, cause: str) -> BadInput:
     return BadInput(f"{name}, line {line}: {cause}")
+
+
+def warn(message: str) -> None:
+    """A command's note to its user, on standard error."""
+    print(f"exchange: {message}", file=sys.stderr, flush=True)
 
 
 def quoted(text: str) -> str:
