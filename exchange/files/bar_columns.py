@@ -66,10 +66,15 @@ def read_header(
                 raise bad_line(table.name, line, str(cause)) from None
             return columns, itertools.chain([first] if first else [], rows)
         if len(cells) >= 5 and _STARTS_AS_DATE.match(cells[0]):
+            for line, title in table.titles[-1:]:
+                if len(title) >= max(len(cells) - 1, 5):
+                    unknown = "these headings are not known: use date, open, high, low and close"
+                    raise bad_line(table.name, line, unknown)
             names = ["date", *["time"] * bool(_TIME.fullmatch(cells[1])), *PRICES, "volume"]
             note(f"{table.name} has no header, so its columns are taken in the usual order")
             places = {name: at for at, name in enumerate(names)}
             return Columns(names + [""] * len(cells), places), itertools.chain([cells], rows)
+        table.titles.append((table.line, cells))
         note(str(table.error(f"{quoted(' '.join(cells))} is taken for a title, and skipped")))
     raise BadInput(f"{table.name} has no header such as date,open,high,low,close,volume")
 

@@ -90,6 +90,7 @@ class Table:
         self.name = name
         self.line = 0  # of the latest row
         self.named: Collection[str] = ()  # known once the first row is
+        self.titles: list[tuple[int, list[str]]] = []  # above that row: each one's line and cells
         self.numbers = Numbers()
         self._raw = raw
         self._columns = columns
@@ -102,7 +103,6 @@ class Table:
         self._spaced = spaced
         self._delimiter = ""
         self._started = False
-        self._titles: list[tuple[int, list[str]]] = []
         self._header: Header | None = None
         self._header_line = 0
         self._header_delimiter = ""
@@ -128,7 +128,7 @@ class Table:
                         raise self.error(str(cause)) from None
                 yield cells
             self._before_read()
-        if self._titles and not self._started:
+        if self.titles and not self._started:
             raise self._no_rows()
 
     def error(self, cause: str) -> BadInput:
@@ -202,12 +202,12 @@ class Table:
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         is_row = bool(cells) and (numbers >= (2 if self._spaced else 1) or self._is_row(cells))
         if self._columns and self._is_header(cells, whole, is_row):
-            self._repeated, self._titles = cells, []
+            self._repeated, self.titles = cells, []
             return False
         if cells and not is_row:
-            self._titles.append((self.line, cells))
+            self.titles.append((self.line, cells))
             self._repeated = self._repeated or (cells if len(cells) > 2 else [])
-            if len(self._titles) > LONGEST_TITLE:
+            if len(self.titles) > LONGEST_TITLE:
                 raise self._no_rows()
         return is_row
 
@@ -257,7 +257,7 @@ class Table:
         if self._header:
             self._check(self._header, own, row)
             self.named = self._header.places.keys()
-        for line, title in self._titles:
+        for line, title in self.titles:
             if line != self._header_line:
                 self._note(line, f"{quoted(' '.join(title))} is taken for a title, and skipped")
 
@@ -270,14 +270,16 @@ class Table:
             if self._listed:
                 raise BadInput(f"{self._option}: {cause}") from None
             raise bad_line(self.name, self._header_line, str(cause)) from None
-        if not self._listed and (skipped := header.skipped(row)):
+        if (skipped := header.skipped(row)) and self._listed:  # one may be mistyped
+            self._warn(f"{self._option}: skipping {skipped}")
+        elif skipped:
             self._note(self._header_line, f"skipping {skipped}")
 
     def _note(self, line: int, text: str) -> None:
         self._warn(str(bad_line(self.name, line, text)))
 
     def _no_rows(self) -> BadInput:
-        line, cells = self._titles[0]
+        line, cells = self.titles[0]
         spaces = f", or spaces if {self._option} lists them" if self._option else ""
         hint = "" if self._spaced else f" (cells go between commas, semicolons or tabs{spaces})"
         cause = f"{quoted(' '.join(cells))} is not a row, and none follows{hint}"

@@ -49,6 +49,7 @@ def both(first="2025-07-11", second="2025-07-14", before=""):
 FORMS = {
     "plain": HEADER + both(),
     "no header": both(),
+    "a title and no header": "Prices, 2025\n" + both(),
     "title": "Prices, 2025\n\n" + HEADER + both(),
     "utf-16, gzipped": gzip.compress((HEADER + both()).replace("\n", "\r\n").encode("utf-16")),
     "semicolons": (HEADER + both("11.07.2025", "14.07.2025"))
@@ -137,6 +138,9 @@ def test_each_mended_oddity_gets_a_note(read):
         (HEADER + both().replace("212.13", "1"), "line 2: the high is below the low"),
         (HEADER + both().replace("1500", "-1"), "line 2: the volume '-1' must be 0 to"),
         (HEADER + both().replace("1210", "1,210"), "line 3: the row has 7 cells"),
+        ("Datum,Schluss,Hoch,Tief,Start,Umsatz\n" + both(), "line 1: these headings are not known"),
+        ("Prices\ndate,close,max,min,first,volume\n" + both(), "line 2: these headings are not"),
+        ("date,1,2,3,4,5\n" + both(), "line 1: these headings are not known"),
         ("date,open,high,close\n", "line 1: the header has no low column"),
         (f"symbol,{HEADER}" + both(before="A,") + both(before="B,"), "has no bars of AAPL"),
         (HEADER, "has no bars"),
