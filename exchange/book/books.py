@@ -1,4 +1,4 @@
-"""Books for many symbols with one tick, in one matcher, so that an idle one costs little."""
+"""Books for many symbols with one tick and lot, in one matcher, so an idle one costs little."""
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from ringbuf import jit
 class Books:
     """Symbols are numbers below MAX_SYMBOLS, and share `capacity`. The only account is 0."""
 
-    def __init__(self, tick: str = "0.01", capacity: int | None = None) -> None:
-        described = {"symbol": "BOOK", "tick": tick}
-        settings = settings_of("--tick", instruments=[described], capacity=capacity)
+    def __init__(self, tick: str = "0.01", capacity: int | None = None, lot: str = "1") -> None:
+        described = {"symbol": "BOOK", "tick": tick, "lot": lot}
+        settings = settings_of("--tick or --lot", instruments=[described], capacity=capacity)
         jit.prepare(jit.entry_points(engine, queries))
         directory = build_directory(settings)
         self.instrument = directory.by_number[0]

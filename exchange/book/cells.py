@@ -3,13 +3,14 @@
 import difflib
 import re
 from collections.abc import Collection
+from decimal import Decimal
 
 from exchange.files.columns import Column
 from exchange.files.lines import quoted
-from exchange.files.numbers import Numbers
+from exchange.files.numbers import NotWhole, Numbers
 from exchange_protocol.codes import MAX_QUANTITY, Side
 from exchange_protocol.errors import Rejected
-from exchange_protocol.prices import Instrument
+from exchange_protocol.prices import Amount, Instrument
 
 SIDES = {
     **dict.fromkeys(["BUY", "B", "BID"], int(Side.BUY)),
@@ -65,11 +66,21 @@ def read_side(cell: str) -> int:
     return SIDES[cell.upper()]
 
 
-def read_quantity(cell: str, numbers: Numbers) -> int:
-    quantity = numbers.integer(cell, "the quantity")
-    if not 0 < quantity <= MAX_QUANTITY:
-        raise ValueError(f"the quantity must be from 1 to {MAX_QUANTITY:,}, not {cell}")
-    return quantity
+def read_units(cell: str, numbers: Numbers, instrument: Instrument) -> int:
+    """A quantity as the matcher counts it."""
+    try:
+        if instrument.is_fractional:
+            return instrument.to_units(f"{numbers.decimal(cell, 'the quantity'):f}")
+        quantity = numbers.integer(cell, "the quantity")
+        if not 0 < quantity <= MAX_QUANTITY:
+            raise ValueError(f"the quantity must be from 1 to {MAX_QUANTITY:,}, not {cell}")
+        return instrument.to_units(quantity)
+    except (Rejected, NotWhole) as cause:
+        raise ValueError(f"{cause} (see --lot)") from None
+
+
+def size_text(quantity: Amount) -> str:
+    return f"{Decimal(quantity):f}"
 
 
 def read_ticks(cell: str, numbers: Numbers, instrument: Instrument) -> int:

@@ -39,7 +39,10 @@ _MODIFIED, _UNKNOWN_ORDER = int(ReportKind.MODIFIED), int(Reason.UNKNOWN_ORDER)
 
 
 def _level_lines(levels: list[Level]) -> list[str]:
-    return [f"{price:>10f}  |{size:>10}  ({count} orders)\n" for price, size, count in levels]
+    return [
+        f"{price:>10f}  |{cells.size_text(size):>10}  ({count} orders)\n"
+        for price, size, count in levels
+    ]
 
 
 class Match:
@@ -68,7 +71,8 @@ class Match:
         )
         instrument, cache = books.instrument, functools.lru_cache(_CACHED)
         self._ticks = cache(lambda cell: cells.read_ticks(cell, table.numbers, instrument))
-        self._quantity = cache(lambda cell: cells.read_quantity(cell, table.numbers))
+        self._units = cache(lambda cell: cells.read_units(cell, table.numbers, instrument))
+        self._size = cache(lambda units: cells.size_text(instrument.to_quantity(units)))
         self._price = cache(lambda ticks: f"{instrument.to_price(ticks):f}")
         self._words, self._ids, self._symbols = Words(sides), OrderIds(), Symbols()
         self._batch: list[bytes] = []
@@ -87,7 +91,8 @@ class Match:
         except BadInput:
             raise
         except ValueError as cause:
-            is_foreign = table.line == first_line and not table.named and "--tick" not in str(cause)
+            is_step = "--tick" in str(cause) or "--lot" in str(cause)
+            is_foreign = table.line == first_line and not (table.named or is_step)
             raise table.error(f"{cause}; {_HINT}" if is_foreign else str(cause)) from None
         finally:
             self._flush()
@@ -148,7 +153,7 @@ class Match:
         book = 0
         if self._has_symbols:
             book = self._ids.symbols[number] = self._symbols.number(symbol)
-        size, request = self._quantity(quantity), self._table.line << 8 | NEW
+        size, request = self._units(quantity), self._table.line << 8 | NEW
         self._batch.append(_pack(NEW, side, tif, flags, book, size, number, ticks, request))
 
     def _modify(self, meaning: Meaning, price: str, quantity: str, order: str, symbol: str) -> None:
@@ -159,7 +164,7 @@ class Match:
             raise ValueError("MODIFY cannot make an order MARKET, IOC or FOK: cancel it instead")
         flags = (0 if price else Flag.KEEP_PRICE) | (0 if quantity else Flag.KEEP_QUANTITY)
         ticks = self._ticks(price) if price else 0
-        size = self._quantity(quantity) if quantity else 0
+        size = self._units(quantity) if quantity else 0
         says = 0 if side is None else _SAYS_SIDE[side]
         self._change(MODIFY | says, flags, ticks, size, order, symbol)
 
@@ -209,10 +214,12 @@ class Match:
         ids = [reports["client_order_id"][each].tolist() for each in (rows, rows - 1)]
         if texts := self._ids.texts:
             ids = [[texts.get(number, number) for number in each] for each in ids]
-        columns = (reports[name][rows].tolist() for name in _PRINTED)
+        columns = {name: reports[name][rows].tolist() for name in _PRINTED}
+        if self._books.instrument.is_fractional:
+            columns["quantity"] = list(map(self._size, columns["quantity"]))
         endings = self._symbols.endings
         for order, resting, kind, side, reason, book, ticks, size, request in zip(
-            *ids, *columns, strict=True
+            *ids, *columns.values(), strict=True
         ):
             end = endings.get(book) if endings else "\n"
             if kind == _FILL:

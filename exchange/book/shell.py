@@ -13,6 +13,7 @@ import numpy as np
 import psutil
 
 from exchange.book import cells
+from exchange.book.cells import size_text
 from exchange.book.order_book import OrderBook
 from exchange.client.results import SIDES, Level, Order, Report
 from exchange.files.columns import Column
@@ -45,12 +46,8 @@ _COLUMNS = [
 _COUNTED = "orders", "cancels", "modifies", "refused", "trades"
 
 
-def _size(quantity: Amount) -> str:
-    return f"{Decimal(quantity):f}"
-
-
 def _top(levels: list[Level]) -> str:
-    return f"{levels[0].price:f} x {_size(levels[0].quantity)}" if levels else "-- x --"
+    return f"{levels[0].price:f} x {size_text(levels[0].quantity)}" if levels else "-- x --"
 
 
 def _price(order: Order) -> str:
@@ -148,13 +145,7 @@ class Shell:
 
     def _read_size(self, word: str) -> Amount:
         instrument = self._book.instrument
-        if not instrument.is_fractional:
-            return cells.read_quantity(word, self._numbers)
-        try:
-            units = instrument.to_units(f"{self._numbers.decimal(word, 'the quantity'):f}")
-        except Rejected as refusal:
-            raise ValueError(f"{refusal.message} (see --lot)") from None
-        return instrument.to_quantity(units)
+        return instrument.to_quantity(cells.read_units(word, self._numbers, instrument))
 
     def _add(self, side: str, quantity: str, price: str, name: str, tif: str = "") -> None:
         side_name = SIDES[cells.read_side(side)]
@@ -170,7 +161,7 @@ class Shell:
             "orders", name, lambda: self._book.submit(side_name, size, limit, tif=tif or "gtc")
         ):
             self._ids[name], self._names[order.id] = order.id, name
-            print(f"ACK {name} ADDED @ {_price(order)} x {_size(size)}")
+            print(f"ACK {name} ADDED @ {_price(order)} x {size_text(size)}")
             self._show_outcome(name, order)
 
     def _modify(self, name: str, quantity: str, price: str = "") -> None:
@@ -183,7 +174,7 @@ class Shell:
         elif order := self._call(
             "modifies", name, lambda: self._book.modify(self._ids[name], price=limit, quantity=size)
         ):
-            print(f"ACK {name} MODIFIED @ {_price(order)} x {_size(self._reports[0].quantity)}")
+            print(f"ACK {name} MODIFIED @ {_price(order)} x {size_text(self._reports[0].quantity)}")
             self._show_outcome(name, order)
 
     def _cancel(self, name: str) -> None:
@@ -213,15 +204,15 @@ class Shell:
         for trade in trades:
             other = self._names[trade.client_order_id]
             buyer, seller = (name, other) if order.side == "buy" else (other, name)
-            print(f"TRADE {buyer} {seller} {_size(trade.quantity)}@{trade.price:f}")
+            print(f"TRADE {buyer} {seller} {size_text(trade.quantity)}@{trade.price:f}")
             self._counts.update(trades=1, volume=self._book.instrument.to_units(trade.quantity))
         if order.status == "filled":
             print(f"ACK {name} FILLED")
         elif order.status == "canceled":
-            print(f"ACK {name} CANCELED (remaining {_size(self._reports[-1].quantity)})")
+            print(f"ACK {name} CANCELED (remaining {size_text(self._reports[-1].quantity)})")
         elif trades:
-            left = f"{_size(order.remaining)} remaining @ {_price(order)}"
-            print(f"PARTIAL {name} {_size(order.filled)} filled, {left}")
+            left = f"{size_text(order.remaining)} remaining @ {_price(order)}"
+            print(f"PARTIAL {name} {size_text(order.filled)} filled, {left}")
         for report in self._reports:
             if not report.remaining:
                 del self._ids[self._names.pop(report.client_order_id)]
@@ -235,13 +226,13 @@ class Shell:
         depth = self._book.depth(min(count, MAX_QUANTITY))
         for side, found in (("ASK", depth.asks[::-1]), ("BID", depth.bids)):
             for price, quantity, orders in found:
-                print(f"{side} {price:f} x {_size(quantity)} ({orders} orders)")
+                print(f"{side} {price:f} x {size_text(quantity)} ({orders} orders)")
             if not found:
                 print(f"{side} -- x --")
 
     def _stats(self) -> None:
         counts = ", ".join(f"{name} {self._counts[name]}" for name in _COUNTED)
-        volume = _size(self._book.instrument.to_quantity(self._counts["volume"]))
+        volume = size_text(self._book.instrument.to_quantity(self._counts["volume"]))
         print(f"COUNTS {counts}, volume {volume}, resting {len(self._ids)}")
         if self._latencies_ns:
             found = np.percentile(self._latencies_ns, [50, 90, 99, 100], method="inverted_cdf")

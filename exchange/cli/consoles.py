@@ -16,6 +16,7 @@ FileArgument: TypeAlias = Annotated[
     Path | None, Argument(metavar="[FILE]", help="Read this, and not standard input.")
 ]
 TickOption: TypeAlias = Annotated[str, Option(metavar="PRICE", help="The step between prices.")]
+LotOption: TypeAlias = Annotated[str, Option(metavar="SIZE", help="The step between quantities.")]
 CapacityOption: TypeAlias = Annotated[
     int | None, Option(min=1, max=2**26, help="The most resting orders.  [default: 2000000]")
 ]
@@ -30,7 +31,7 @@ def _opened(file: Path | None) -> Iterator[tuple[IO[bytes], str]]:
             yield raw, str(file)
 
 
-def _checked(step: str, option: str = "--tick") -> str:
+def _checked(step: str, option: str) -> str:
     number = to_decimal(step)
     if number is None or number <= 0:
         raise BadInput(f"{option} must be a number above zero, such as 0.05, not {step!r}")
@@ -46,6 +47,7 @@ def match(
         str,
         Option(metavar="BUY,SELL", show_default=False, help="The file's words for them, as 0,1."),
     ] = "",
+    lot: LotOption = "1",
 ) -> None:
     """Match rows of orders, with no venue, and print the trades.
 
@@ -62,8 +64,8 @@ def match(
         from exchange.book.books import Books
         from exchange.book.match import Match
 
-        tick = _checked(tick)
-        Match(Books(tick, capacity), raw, name, sys.stdout, columns, sides).run()
+        books = Books(_checked(tick, "--tick"), capacity, _checked(lot, "--lot"))
+        Match(books, raw, name, sys.stdout, columns, sides).run()
 
 
 def shell(
@@ -71,14 +73,13 @@ def shell(
     tick: TickOption = "0.01",
     capacity: CapacityOption = None,
     columns: ColumnsOption = "",
-    lot: Annotated[str, Option(metavar="SIZE", help="The step between quantities.")] = "1",
+    lot: LotOption = "1",
 ) -> None:
     """Type orders at a book, with no venue: ADD BUY 100 50.25 name, or HELP."""
     with _opened(file) as (raw, name):
         from exchange.book.shell import Shell
 
-        tick = _checked(tick)
-        console = Shell(tick, capacity, _checked(lot, "--lot"))
+        console = Shell(_checked(tick, "--tick"), capacity, _checked(lot, "--lot"))
         if raw.isatty():
             console.converse()
         else:

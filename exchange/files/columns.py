@@ -150,9 +150,10 @@ class Header:
                 )
 
     def skipped(self, row: list[str]) -> str:
-        """The columns that are not read, but for those with no heading and nothing in `row`."""
+        """The columns that are not read, but for `-` and those with no heading and no cell."""
+        unread = (at for at in self._skipped if self.headings[at] != "-")
         return _listed(
-            [self._label(at) for at in self._skipped if self.headings[at] or any(row[at : at + 1])]
+            [self._label(at) for at in unread if self.headings[at] or any(row[at : at + 1])]
         )
 
     def arrange(self, row: list[str]) -> list[str]:

@@ -15,6 +15,10 @@ LONGEST_NUMBER = 40  # characters
 _CURRENCIES = "$€£¥ \xa0"
 
 
+class NotWhole(ValueError):
+    """A number is a fraction, where a whole one is needed."""
+
+
 class Numbers:
     """Reads the numbers of one file. Its methods raise ValueError with the cause.
 
@@ -34,7 +38,7 @@ class Numbers:
             return int(text)
         number = self._read(text, what, whole=True)
         if number != int(number):
-            raise ValueError(f"{what} {quoted(text)} is not a whole number")
+            raise NotWhole(f"{what} {quoted(text)} is not a whole number")
         return int(number)
 
     def _read(self, text: str, what: str, whole: bool) -> Decimal:

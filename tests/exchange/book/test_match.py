@@ -16,9 +16,9 @@ SAMPLES = Path(__file__).parent / "consoles"
 CLEAN, EXPECTED = ((SAMPLES / name).read_text() for name in ("match.csv", "match.out"))
 
 
-def match(data, out=None, tick="0.01", **options):
+def match(data, out=None, tick="0.01", lot="1", **options):
     out, data = out or io.StringIO(), data.encode() if isinstance(data, str) else data
-    Match(Books(tick), io.BytesIO(data), "f", out, **options).run()
+    Match(Books(tick, lot=lot), io.BytesIO(data), "f", out, **options).run()
     return out.getvalue()
 
 

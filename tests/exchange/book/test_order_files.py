@@ -209,9 +209,28 @@ def test_a_wrong_option_is_refused(rows, options, message):
 
 
 def test_the_command_takes_the_options():
-    rows = "a,X,1,9,5\nb,X,0,4,5\n"
-    done = run("match", "--columns", "id,symbol,side,qty,price", "--sides", "0,1", input=rows)
-    assert (done.stdout, done.stderr) == ("TRADE b a 5.00 4 X\n", "")
+    rows = "a,X,1,9,5\nb,X,0,4.5,5\n"
+    options = "--columns", "id,symbol,side,qty,price", "--sides", "0,1", "--lot", "0.5"
+    done = run("match", *options, input=rows)
+    assert (done.stdout, done.stderr) == ("TRADE b a 5.00 4.5 X\n", "")
+
+
+def test_a_listed_name_that_is_not_known_gets_a_note(capsys):
+    lines("t,AAPL,B,1,5", columns="-,symbl,side,qty,price")
+    assert capsys.readouterr().err == "exchange: --columns: skipping 'symbl'\n"
+
+
+def test_a_lot_may_be_a_fraction():
+    rows = "LIMIT,S,5,0.015 / MODIFY,,,0.5,1 / IOC,B,5,2 / LIMIT,B,4,1e-8 / PRINT"
+    printed = lines(rows, lot="0.00000001")
+    assert printed.startswith("MODIFIED 1 5.00 0.5 / TRADE 2 1 5.00 0.5 / UNFILLED 2 1.5 / ")
+    assert "4.00  |0.00000001  (1 orders)" in printed
+
+
+@pytest.mark.parametrize(("size", "lot"), [("0.5", "1"), ("0.0155", "0.001"), ("150", "100")])
+def test_a_quantity_off_the_lot_names_the_option(size, lot):
+    with pytest.raises(BadInput, match=r"line 1: .*\(see --lot\)$"):
+        lines(f"LIMIT,B,5,{size}", lot=lot)
 
 
 def test_mixed_symbols_give_what_each_gives_alone():
