@@ -98,7 +98,8 @@ def order(
         take_profit=take_profit, stop_loss=stop_loss, stop_limit=stop_limit, expire_at=expire_at,
         reduce_only=reduce_only, client_order_id=chosen_id(order_id, reference),
     )  # fmt: skip
-    if tif != "gtc":  # or else it follows from --expire-at
+    source = context.get_parameter_source("tif")
+    if source and source.name != "DEFAULT":  # or else it follows from --expire-at
         terms["tif"] = tif
     with connect(venue, account, token) as client:
         size = read_quantity(quantity, client, symbol)

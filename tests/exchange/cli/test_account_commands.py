@@ -94,6 +94,7 @@ def test_a_listing_takes_as_many_pages_as_it_needs_and_says_if_there_is_more(
         ("order sell AAPL 1 5 --oco", 2, "needs a price and --stop"),
         ("order buy AAPL 1 1 --id a --reference b", 2, "not both"),
         ("order buy AAPL 1 1 --expire-at 2001-01-01", 1, "still to come"),
+        ("order buy AAPL 1 1 --tif gtc --expire-at 2100-01-01", 1, "a gtd order, and no other"),
         ("orders --id none", 1, "has no order 'none'"),
         ("fills --since yesterday", 1, "since must be"),
         ("balance --json --csv", 2, "not both"),
