@@ -44,9 +44,10 @@ def load_settings(file: str | Path | None = None, **overrides: Any) -> Settings:
     `symbols` as an override chooses the instruments; the file still describes those it has.
     """
     given = {key: value for key, value in overrides.items() if value is not None}
-    filed = _tidy(_read(Path(file))) if file else {}
-    tree = _merge(filed, _tidy(given))
+    written = _read(Path(file)) if file else {}
     try:
+        filed = _tidy(written)
+        tree = _merge(filed, _tidy(given))
         settings = msgspec.convert(tree, Settings, strict=False)  # so that "9000" is a port too
         only_named = "symbols" in given and "instruments" not in given
         known = {each.symbol for each in settings.instruments}
@@ -99,14 +100,14 @@ def _tidy(value: Any, key: str = "") -> Any:
         )
         names = {spell(str(name).strip()): name for name in value}
         if len(names) < len(value):
-            raise BadInput(f"settings: a key is given twice among {', '.join(value)}")
+            raise BadInput(f"a key is given twice among {', '.join(value)}")
         return {name: _tidy(value[written], name) for name, written in names.items()}
     if key == "symbols" and isinstance(value, str | list | tuple):
         return split_symbols(value)
     if isinstance(value, list | tuple):
         return [_tidy(each) for each in value]
     if isinstance(value, str) and "\ufffd" in value:
-        raise BadInput(f"settings: `{key}` is not valid text: save the file as UTF-8")
+        raise BadInput(f"`{key}` is not valid text: save the file as UTF-8")
     if isinstance(value, str) and key != "token":
         text = value.strip()
         return text.upper() if key == "symbol" else text.lower() if key in _WORDS else text

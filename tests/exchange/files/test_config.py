@@ -76,7 +76,7 @@ def test_flags_choose_the_symbols_and_the_file_describes_them():
 )
 def test_a_mistake_is_named(tmp_path, text, words):
     (tmp_path / "a.toml").write_text(f"symbols = ['X']\n{text}\n", "latin-1")
-    with pytest.raises(BadInput, match=re.escape(words)):
+    with pytest.raises(BadInput, match=r"a\.toml.*" + re.escape(words)):
         load_settings(tmp_path / "a.toml")
 
 
