@@ -92,7 +92,9 @@ def _as_listed(order: FixOrder, live: Order) -> FixOrder:
 class Terms:
     """Making one raises `Invalid`, and changes nothing. Its methods raise `Rejected`."""
 
-    def __init__(self, message: Message, instruments: Mapping[str, Instrument], strict: bool) -> None:
+    def __init__(
+        self, message: Message, instruments: Mapping[str, Instrument], strict: bool
+    ) -> None:
         self._symbol = read_symbol(message)
         self._instrument, self._strict = instruments.get(self._symbol), strict
         if message.type == MsgType.NewOrderSingle:  # a replace need give only what changes
