@@ -7,7 +7,7 @@ from exchange.client.results import PHASES
 from exchange.sim import mover
 from exchange.sim.live import LiveRunner, VenueMarket
 from exchange.sim.pace import Pace
-from exchange.sim.schedule import Schedule
+from exchange.sim.scheduler import Scheduler
 from exchange.sim.script import Floor
 from exchange.sim.trader import Market
 from exchange_protocol.codes import Kind, Phase
@@ -19,8 +19,8 @@ from ringbuf.background import say
 class VenueFloor(LiveRunner, Floor):
     """It connects when it first has to."""
 
-    def __init__(self, address: str, settings: Settings, schedule: Schedule, pace: Pace) -> None:
-        super().__init__(address, {each.name: each.token for each in settings.accounts}, schedule)
+    def __init__(self, address: str, settings: Settings, scheduler: Scheduler, pace: Pace) -> None:
+        super().__init__(address, {each.name: each.token for each in settings.accounts}, scheduler)
         self._symbols = settings.symbols
         self._pace = pace
         self._began_ns = pace.now_ns
@@ -59,7 +59,7 @@ class VenueFloor(LiveRunner, Floor):
             self.mover(symbol)._set_phase(phase)
 
     def deliver(self) -> None:
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def announce(self, news: str) -> None:
         say(news)

@@ -113,7 +113,7 @@ class Follower:
 
     def act(self) -> bool:
         """Do what is due. False once the file is over."""
-        if is_open := self.is_between_bars:
+        if is_first := self.is_between_bars:
             self._plan()
         if not self._moves:
             self._end_ns = 0
@@ -121,7 +121,7 @@ class Follower:
         _, price, lots = self._moves.popleft()
         start, self.price = self.price or price, price
         steps = min(1 + int(abs(math.log(price / start)) / STEP), MOST_STEPS)
-        prices = [price] if is_open else mover.path(start, price, steps)
+        prices = [price] if is_first else mover.path(start, price, steps)
         last_lots = max(1, lots - self._lots - len(prices) + 1)
         self._lots += last_lots + len(prices) - 1
         frames = mover.walk(self.market, prices, price > start, last_lots)

@@ -14,9 +14,9 @@ from exchange.client.results import Depth, Order, PhaseName, Position, Report
 from exchange.files.config import settings_of
 from exchange.files.dates import read_moment
 from exchange.sim import mover
+from exchange.sim.built_in import ACCOUNTS, own_account
 from exchange.sim.follow import Recording, first_time
-from exchange.sim.market import ACCOUNTS, own_account
-from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
+from exchange.sim.scheduler import Scheduler, checked_seconds, checked_traders
 from exchange.sim.script import Floor, Script
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
@@ -78,10 +78,10 @@ class BookMarket(Market):
 
 
 class BookFloor(Floor):
-    def __init__(self, simulation: "Simulation", schedule: Schedule) -> None:
+    def __init__(self, simulation: "Simulation", scheduler: Scheduler) -> None:
         self.last_trade: Price | None = None
         self._simulation = simulation
-        self._schedule = schedule
+        self._scheduler = scheduler
 
     @property
     def now(self) -> float:
@@ -90,7 +90,7 @@ class BookFloor(Floor):
     def seat(self, traders: Iterable[tuple[str, Trader]]) -> list[tuple[Trader, Market]]:
         seats = [(trader, self._market(trader.account)) for _, trader in traders]
         for seat in seats:
-            self._schedule.add(*seat, self.now)
+            self._scheduler.add(*seat, self.now)
         return seats
 
     def mover(self, symbol: str) -> Market:
@@ -104,7 +104,7 @@ class BookFloor(Floor):
         self._simulation.book.set_phase(phase)
 
     def deliver(self) -> None:
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def announce(self, news: str) -> None:
         self._simulation.notes.append(news)
@@ -178,8 +178,8 @@ class Simulation:
         self.time_ns = self._zero_ns = start_ns or 0  # skipped hours move the time of `now` zero
         self.notes = [note for each in recordings.values() for note in each.notes]
         self.trades: list[Trade] = []
-        self._schedule = Schedule(seed)
-        self._floor = BookFloor(self, self._schedule)
+        self._scheduler = Scheduler(seed)
+        self._floor = BookFloor(self, self._scheduler)
         self._last_trade_id: int | None = None
         self.book = OrderBook(
             **terms,
@@ -199,19 +199,19 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         """Move the clock on. Between runs you may use `book` yourself."""
-        end, schedule = self.now + checked_seconds(seconds), self._schedule
-        schedule.deliver(self.now)
+        end, scheduler = self.now + checked_seconds(seconds), self._scheduler
+        scheduler.deliver(self.now)
         while True:
             due_ns = self._script.due_ns
             due = (due_ns - self._zero_ns) / 1e9
-            if self.is_following and due <= min(schedule.next_turn, end):
+            if self.is_following and due <= min(scheduler.next_turn, end):
                 self.now, self.time_ns = due, due_ns
                 self._script.act()
                 self._skip(due_ns)
-                schedule.deliver(self.now)
-            elif schedule.next_turn <= end:
-                self._set_time(schedule.next_turn)
-                schedule.step(self.now)
+                scheduler.deliver(self.now)
+            elif scheduler.next_turn <= end:
+                self._set_time(scheduler.next_turn)
+                scheduler.step(self.now)
             else:
                 break
         self._set_time(end)
@@ -220,7 +220,7 @@ class Simulation:
         """Walk the book to a price with real trades, or with `gap` jump there."""
         instrument = self.book.instrument
         self._script.move_price(instrument.symbol, instrument.to_ticks(price), gap)
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def _set_time(self, now: float) -> None:
         self.now, self.time_ns = now, max(self.time_ns, self._zero_ns + round(now * 1e9))
@@ -230,7 +230,7 @@ class Simulation:
         self._zero_ns += self.time_ns - from_ns
 
     def _hear(self, report: Report) -> None:
-        self._schedule.inbox.append(report)
+        self._scheduler.inbox.append(report)
         if report.trade_id is None or report.price is None:
             return
         if report.trade_id == self._last_trade_id:  # the second fill is the aggressor's, if any

@@ -14,7 +14,7 @@ from exchange.client.events import Status
 from exchange.client.feed_session import FeedSession
 from exchange.client.results import PHASES, Depth, Order, PhaseName, Position
 from exchange.client.trading import TradingSession
-from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
+from exchange.sim.scheduler import Scheduler, checked_seconds, checked_traders
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import ExchangeError, VenueUnavailable
@@ -78,12 +78,12 @@ class LiveRunner(contextlib.ExitStack):
     """One connection for each account, and a feed of the phases. Leaving it closes them."""
 
     def __init__(
-        self, address: str | None, tokens: Mapping[str, str | None], schedule: Schedule
+        self, address: str | None, tokens: Mapping[str, str | None], scheduler: Scheduler
     ) -> None:
         super().__init__()
         self._address = address
         self._tokens = tokens
-        self._schedule = schedule
+        self._scheduler = scheduler
         self._clients: dict[str, TradingConnection] = {}
         self._feeds: list[FeedConnection] = []
         self._phases: dict[str, PhaseName] = {}
@@ -101,7 +101,7 @@ class LiveRunner(contextlib.ExitStack):
             client = self._client(trader.account)
             instrument = client.session.tracker.directory.find(symbol)
             seats.append((trader, VenueMarket(client, instrument, self._phases)))
-            self._schedule.add(*seats[-1])
+            self._scheduler.add(*seats[-1])
         self._watch_phases({market.instrument.symbol for _, market in seats})
         self._started = time.monotonic()
         return seats
@@ -116,11 +116,11 @@ class LiveRunner(contextlib.ExitStack):
                     raise VenueUnavailable("the feed did not say which phase the market is in")
 
     def run(self, goes_on: Callable[[], bool], until: float = math.inf) -> None:
-        schedule = self._schedule
+        scheduler = self._scheduler
         while goes_on() and self.now < until:
-            self.listen(min(schedule.next_turn, until) - self.now)
-            if schedule.next_turn <= self.now:
-                schedule.step(self.now)
+            self.listen(min(scheduler.next_turn, until) - self.now)
+            if scheduler.next_turn <= self.now:
+                scheduler.step(self.now)
 
     def listen(self, seconds: float, other: socket.socket | None = None) -> None:
         """Wait, but no longer than it takes for something to arrive, and pass that on."""
@@ -136,7 +136,7 @@ class LiveRunner(contextlib.ExitStack):
             if each.fileno() in heard or each.session.outgoing or not each.session.logged_in:
                 each.run_until(lambda: False, 0)
         self._read_phases()
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def _read_phases(self) -> KeysView[str]:
         for events in (feed.session.events for feed in self._feeds):
@@ -148,7 +148,7 @@ class LiveRunner(contextlib.ExitStack):
 
     def _client(self, account: str, is_heard: bool = True) -> TradingConnection:
         if account not in self._clients:
-            token, inbox = self._tokens.get(account), self._schedule.inbox
+            token, inbox = self._tokens.get(account), self._scheduler.inbox
             listener = inbox.append if is_heard else None
             session = TradingSession(account, token, missed_reports=False, on_report=listener)
             self._clients[account] = self.enter_context(TradingConnection(session, self._address))
@@ -171,10 +171,10 @@ def run_live(
     listed = checked_traders(traders, symbol, "run_live")
     until = math.inf if seconds is None else checked_seconds(seconds)
     tokens = token if isinstance(token, Mapping) else {each.account: token for each in listed}
-    with LiveRunner(address, tokens, Schedule(seed)) as floor:
-        seats = floor.seat((symbol, trader) for trader in listed)
+    with LiveRunner(address, tokens, Scheduler(seed)) as runner:
+        seats = runner.seat((symbol, trader) for trader in listed)
         try:
-            floor.run(lambda: bool(seats), until)
+            runner.run(lambda: bool(seats), until)
         except VenueUnavailable:
             seats = []
             raise

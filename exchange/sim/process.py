@@ -10,12 +10,12 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 
+from exchange.sim.built_in import turns_per_second
 from exchange.sim.floor import VenueFloor
 from exchange.sim.follow import Recording
 from exchange.sim.live import LONGEST_WAIT_S
-from exchange.sim.market import turns_per_second
 from exchange.sim.pace import Pace
-from exchange.sim.schedule import Schedule
+from exchange.sim.scheduler import Scheduler
 from exchange.sim.script import Script
 from exchange.sim.takers import Opener
 from exchange_protocol.codes import Action, Kind, Phase, Reason
@@ -76,10 +76,10 @@ class Simulator:
     def _play(self) -> None:
         settings, pace = self._settings, self._pace
         turns = turns_per_second(settings.simulation) * len(settings.instruments) * settings.speed
-        self._schedule = Schedule(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
+        self._scheduler = Scheduler(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
         if self._restart:
             pace.begin(goes_back=True)
-        with VenueFloor(self._address, settings, self._schedule, pace) as floor:
+        with VenueFloor(self._address, settings, self._scheduler, pace) as floor:
             self._floor = floor
             if self._restart:  # the clock has gone back since the last, and trades may have come
                 floor.to_all(Kind.RESET)
@@ -97,8 +97,8 @@ class Simulator:
         self._set_first_phase()
         while script.due_ns <= (now_ns := pace.now_ns):
             self._act()
-        while self.running and self._schedule.next_turn == 0:
-            self._schedule.step(self._floor.now)
+        while self.running and self._scheduler.next_turn == 0:
+            self._scheduler.step(self._floor.now)
         if not self._has_started:
             self._has_started = True
             self._ready()
@@ -121,14 +121,14 @@ class Simulator:
         self._floor.set_phases_unless_halted(phase)
 
     def _turn(self) -> None:
-        pace, script, schedule, floor = self._pace, self._script, self._schedule, self._floor
-        wait_s = min(schedule.next_turn - floor.now, (script.due_ns - pace.now_ns) / SECOND_NS)
+        pace, script, scheduler, floor = self._pace, self._script, self._scheduler, self._floor
+        wait_s = min(scheduler.next_turn - floor.now, (script.due_ns - pace.now_ns) / SECOND_NS)
         floor.listen(wait_s / pace.speed if pace.speed else LONGEST_WAIT_S, self._directions)
         if script.due_ns <= pace.now_ns:
             self._act()
             pace.run_to(script.due_ns)
-        if schedule.next_turn <= floor.now:
-            schedule.step(floor.now)
+        if scheduler.next_turn <= floor.now:
+            scheduler.step(floor.now)
         if direction := receive(self._directions, Direction):
             self._obey(direction)
             if not self._has_script:
@@ -178,8 +178,8 @@ class Simulator:
         self._run_through(end_ns)
         self._floor.to_all(Kind.RESET_POSITIONS)  # the mover's: any command tells the time
         now = self._floor.now
-        while self.running and self._schedule.next_turn <= now:
-            self._schedule.step(now)
+        while self.running and self._scheduler.next_turn <= now:
+            self._scheduler.step(now)
         self._pace.run_to(self._script.due_ns)
 
     def _answer(self, direction: Direction, error: Rejected | None = None) -> None:

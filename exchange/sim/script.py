@@ -7,9 +7,9 @@ import abc
 from collections.abc import Iterable, Mapping
 
 from exchange.sim import mover
+from exchange.sim.built_in import built_in_traders
 from exchange.sim.follow import Follower, Recording
 from exchange.sim.maker import Maker
-from exchange.sim.market import built_in_traders
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase
 from exchange_protocol.hours import HOUR_NS, MINUTE_NS, SECOND_NS, Hours

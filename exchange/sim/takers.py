@@ -6,7 +6,7 @@ import math
 from exchange.client.results import Depth
 from exchange.sim.maker import Maker
 from exchange.sim.orders import BUY, SELL, command, new_round, send
-from exchange.sim.schedule import SHORTEST_INTERVAL_S
+from exchange.sim.scheduler import SHORTEST_INTERVAL_S
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import MAX_PRICE, Flag, Kind, Phase, TimeInForce
 

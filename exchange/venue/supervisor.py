@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from exchange.history.bars import BarHistory
 from exchange.history.process import History
 from exchange.sim import mover
-from exchange.sim.market import ACCOUNTS, own_account
+from exchange.sim.built_in import ACCOUNTS, own_account
 from exchange.sim.process import Simulator
 from exchange.venue import archives, machine_code, plan, recovery
 from exchange.venue.children import SIGNALS, Child, Service

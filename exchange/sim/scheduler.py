@@ -13,7 +13,7 @@ from exchange_protocol.prices import to_seconds
 SHORTEST_INTERVAL_S = 1e-6
 
 
-class Schedule:
+class Scheduler:
     """`stretch` lengthens every interval. Reports wait in `inbox`, so no call is re-entered."""
 
     def __init__(self, seed: int, stretch: float = 1.0) -> None:
