@@ -25,9 +25,8 @@ def main(address: str | None = None) -> None:
                 elif order and event.bid and order.price and event.bid.price > order.price:
                     order = client.modify(order, price=event.bid.price)
             except Rejected as error:
-                if (
-                    error.reason != Reason.UNKNOWN_ORDER
-                ):  # it filled while the modify was on its way
+                # The order may have filled while the modify was on its way.
+                if error.reason != Reason.UNKNOWN_ORDER:
                     raise
             if order and client.order(order) is None:
                 break

@@ -3,11 +3,13 @@
 import math
 import random
 from collections import deque
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
 from exchange.files.bars import read_bars
+from exchange.files.dates import read_moment
 from exchange.sim import mover
 from exchange.sim.orders import send
 from exchange.sim.trader import Market
@@ -16,6 +18,7 @@ from exchange_protocol.errors import BadInput
 from exchange_protocol.hours import SECOND_NS, Hours
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import Records
+from exchange_protocol.settings import Settings, build_directory
 
 FEWEST_MOVES, MOST_MOVES = 8, 20_000  # in one bar
 STEP = 0.0005  # of the price, between one trade and the next within a move
@@ -50,10 +53,20 @@ class Recording:
         return self.rows[: np.searchsorted(self._whole_at, time_ns, "right")]
 
 
-def first_time(recordings: list[Recording], start_ns: int | None, hours: Hours) -> int:
-    """Where the clock starts."""
-    if start_ns is None:
-        return min(int(each.starts[0]) for each in recordings)
+def read_recordings(settings: Settings) -> dict[str, Recording]:
+    directory, hours = build_directory(settings), Hours(settings.schedule)
+    return {
+        symbol: Recording(path, directory.find(symbol), hours)
+        for symbol, path in settings.follow.items()
+    }
+
+
+def first_time(settings: Settings, recordings: Collection[Recording]) -> int | None:
+    """Where the clock starts: at `start`, or else at the first bar, if there is one."""
+    if not settings.start:
+        return min((int(each.starts[0]) for each in recordings), default=None)
+    hours = Hours(settings.schedule)
+    start_ns = read_moment(settings.start, hours.zone)
     for each in recordings:
         if start_ns >= each.ends[-1]:
             end = f"{hours.local(int(each.ends[-1])):%Y-%m-%d %H:%M}"

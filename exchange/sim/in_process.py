@@ -12,20 +12,17 @@ from exchange.client.commands import Changes, Instructions
 from exchange.client.events import Trade
 from exchange.client.results import Depth, Order, PhaseName, Position, Report
 from exchange.files.config import settings_of
-from exchange.files.dates import read_moment
 from exchange.sim import mover
 from exchange.sim.built_in import ACCOUNTS, own_account
-from exchange.sim.follow import Recording, first_time
+from exchange.sim.follow import first_time, read_recordings
 from exchange.sim.scheduler import Scheduler, checked_seconds, checked_traders
 from exchange.sim.script import Floor, Script
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import BadInput
-from exchange_protocol.hours import Hours
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import Records
-from exchange_protocol.settings import build_directory
 
 if TYPE_CHECKING:
     from exchange.book.order_book import OrderBook
@@ -167,13 +164,8 @@ class Simulation:
             for name in ACCOUNTS
             if name not in named
         ]
-        hours, instrument = Hours(None), build_directory(settings).by_number[0]
-        recordings = {
-            key: Recording(each, instrument, hours) for key, each in settings.follow.items()
-        }
-        start_ns = read_moment(settings.start, hours.zone) if settings.start else None
-        if recordings:
-            start_ns = first_time(list(recordings.values()), start_ns, hours)
+        recordings = read_recordings(settings)
+        start_ns = first_time(settings, recordings.values())
         self.now = 0.0
         self.time_ns = self._zero_ns = start_ns or 0  # skipped hours move the time of `now` zero
         self.notes = [note for each in recordings.values() for note in each.notes]

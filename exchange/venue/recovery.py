@@ -52,9 +52,8 @@ def _unit(instrument: InstrumentSettings) -> Decimal:
 
 
 def _gather(parts: list[Array], dtype: np.dtype[Any]) -> Array:
-    return np.concatenate([np.zeros(0, np.uint8), *(part.view(np.uint8) for part in parts)]).view(
-        dtype
-    )
+    as_bytes = [part.view(np.uint8) for part in parts]
+    return np.concatenate([np.zeros(0, np.uint8), *as_bytes]).view(dtype)
 
 
 class Recovery:
@@ -230,9 +229,8 @@ class Recovery:
         settings, directory = self.settings, build_directory(self.settings)
         granted = accounts.read_names(self._folder.path, accounts.GRANTS)
         terms = tables.account_tables(settings, directory, self._names, granted)
-        terms[0]["has_cash"][len(self._names) :] = (
-            False  # until the gateway, knowing the name, says
-        )
+        # An account with no name yet has no cash until the gateway, knowing the name, says so.
+        terms[0]["has_cash"][len(self._names) :] = False
         for shard, position in enumerate(positions.tolist()):
             instruments = tables.instrument_table(settings, directory, shard)
             for replayed in self._shards:
@@ -242,12 +240,11 @@ class Recovery:
                 )
                 for field in _CARRIED_OVER:
                     instruments[field][moved] = stored[field][moved]
-            held = (
+            holdings, orders, extras = (
                 rows.compress(self._shard_of[rows["symbol"]] == shard)
                 for rows in (self._holdings, self._orders, self._extras)
             )
             name, folder = journal.SegmentName(run, shard, 0), self._folder.journal
-            holdings, orders, extras = held
             snapshot = Snapshot(
                 instruments,
                 *terms,

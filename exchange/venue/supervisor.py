@@ -87,6 +87,7 @@ class Supervisor:
         self._parent = parent
         self._on_progress = on_progress
         self._children: list[Child] = []
+        self._listed: list[int] = []  # the process ids in the ready file
         self._stopping = False
         self._failure: str | None = None
 
@@ -175,7 +176,6 @@ class Supervisor:
             )
 
     def _watch(self, on_ready: Callable[[], object] | None) -> None:
-        self._listed: list[int] = []
         while not (self._stopping or self._failure):
             if on_ready and all(child.is_ready for child in self._children):
                 self._is_up[0] = True
@@ -291,15 +291,12 @@ class Supervisor:
 
     def _market_data(self) -> Service:
         self._keep_off_matchers()
-        context = (
+        return MarketData(
             self.settings,
             self._wiring,
             self._folder.path,
             self._archives.trades,
             self._lineage,
-        )
-        return MarketData(
-            *context,
             self._ports.feed,
             self._ports.itch_rerequest,
             self._watchdog.heartbeat("marketdata"),

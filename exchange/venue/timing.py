@@ -6,12 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from exchange.files.dates import read_moment
-from exchange.sim.follow import Recording, first_time
+from exchange.sim.follow import first_time, read_recordings
 from exchange.sim.pace import Pace
 from exchange_protocol.hours import Hours
 from exchange_protocol.records import Records
-from exchange_protocol.settings import Settings, build_directory
+from exchange_protocol.settings import Settings
 from matcher.journal import writing
 from ringbuf.background import say
 from ringbuf.clock import CLOCK, LAST_NS
@@ -35,15 +34,8 @@ class Timing:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._hours = hours = Hours(settings.schedule)
-        directory = build_directory(settings)
-        self.recordings = {
-            symbol: Recording(path, directory.find(symbol), hours)
-            for symbol, path in settings.follow.items()
-        }
-        self._start_ns = read_moment(settings.start, hours.zone) if settings.start else None
-        if self.recordings:
-            self._start_ns = first_time(list(self.recordings.values()), self._start_ns, hours)
+        self.recordings = read_recordings(settings)
+        self._start_ns = first_time(settings, self.recordings.values())
         for recording in self.recordings.values():
             for note in recording.notes:
                 say(note)
@@ -59,9 +51,8 @@ class Timing:
                 self._clock: Records = np.ndarray(1, CLOCK, mmap.mmap(file.fileno(), 0))
         self.pace().begin(self._stopped_ns)
         if self._start_ns is not None and self._stopped_ns > self._start_ns:
-            say(
-                f"the clock goes on from {self._hours.local(self._stopped_ns):%Y-%m-%d %H:%M:%S %Z}"
-            )
+            stopped = Hours(self._settings.schedule).local(self._stopped_ns)
+            say(f"the clock goes on from {stopped:%Y-%m-%d %H:%M:%S %Z}")
         return self._clock
 
     def pace(self) -> Pace:
