@@ -7,6 +7,7 @@ from exchange.load.result import Latency, LoadResult, Part, Ramp
 
 LATENCY_HEADS = "p50 µs", "p99 µs", "p99.9 µs"
 MOST_SYMBOLS = 50
+MANY_REFUSED = 0.25  # of the answers, for one reason
 
 
 class Table(NamedTuple):
@@ -59,6 +60,12 @@ def warnings(result: LoadResult) -> Iterator[str]:
             "The subscribers were never idle, so the latency to the feed is partly theirs."
             " Use fewer, or a lower --rate."
         )
+    for why, count in result.refusals.items():
+        if why != "unknown_order" and count > MANY_REFUSED * result.acknowledged > 0:
+            yield (
+                f"{count / result.acknowledged:.0%} of the messages were refused as {why},"
+                " so these figures say little about matching."
+            )
 
 
 def _cells(of: Latency, *counts: float) -> list[str]:

@@ -236,3 +236,11 @@ def test_a_last_sliver_of_time_is_no_spike_in_the_throughput():
 def test_a_report_of_nothing_answered_says_so():
     totals = {"messages": 5, "acknowledged": 0, "refused": 0, "trades": 0}
     assert "Nothing was measured" in page(summarize(totals, 0.0, 1.0, {}))
+
+
+def test_a_run_that_timed_only_refusals_says_so(venue):
+    plan = Plan(1000, mix=RICH)
+    assert "refused" not in "".join(summary.warnings(run_load(venue.address, plan)[0]))
+    with venue.client() as client:
+        client.set_phase(None, "halt")
+    assert "refused as halted" in "".join(summary.warnings(run_load(venue.address, plan)[0]))
