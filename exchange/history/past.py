@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from exchange_protocol.bars import DAY_S
-from exchange_protocol.codes import MAX_PRICE
+from exchange_protocol.codes import MAX_PRICE, MAX_QUANTITY
 from exchange_protocol.hours import MINUTE_NS, ONE_DAY, Hours
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import BAR, Records
@@ -46,6 +46,9 @@ class MadeUpPast:
     ) -> None:
         self._instrument = instrument
         self._price = price
+        # On a fractional lot the simulated traders deal in whole shares, if an order can hold them.
+        per_share = min(math.ceil(1 / instrument.unit), MAX_QUANTITY // LOTS_A_TRADE)
+        self._lot_units = instrument.lot_units * per_share
         self._seed = [seed, zlib.crc32(instrument.symbol.encode())]
         self._hours = hours
         self._end_ns = began_ns // MINUTE_NS * MINUTE_NS
@@ -89,15 +92,13 @@ class MadeUpPast:
         logs[-1] = closed
         wicks = abs(chance.normal(0, deviation / 2, (2, count)))
         highs, lows = np.maximum(logs[:-1], logs[1:]), np.minimum(logs[:-1], logs[1:])
-        rows, prices = (
-            np.zeros(count, BAR),
-            (logs[:-1], highs + wicks[0], lows - wicks[1], logs[1:]),
-        )
+        rows = np.zeros(count, BAR)
+        prices = logs[:-1], highs + wicks[0], lows - wicks[1], logs[1:]
         for name, price in zip(("open", "high", "low", "close"), prices, strict=True):
             rows[name] = np.rint(np.exp(price)).clip(1, MAX_PRICE)
         lots = 4 + (LOTS_A_MINUTE * chance.lognormal(0, 0.4, count)).astype(np.int64)
         rows["symbol"] = self._instrument.number
         rows["time_ns"] = first_ns + np.arange(count) * MINUTE_NS
-        rows["volume"], rows["trades"] = lots * self._instrument.lot_units, 4 + lots // LOTS_A_TRADE
+        rows["volume"], rows["trades"] = lots * self._lot_units, 4 + lots // LOTS_A_TRADE
         rows["value"] = (rows["high"] + rows["low"] + rows["close"]) / 3 * rows["volume"]
         return rows

@@ -156,6 +156,7 @@ def test_a_simulated_symbol_has_a_past_that_agrees_with_itself(schedule):
         assert len(old) == (1440 if schedule is None else 390)
         other = client.bars("B", "1h")
         assert isinstance(other[0].volume, Decimal)
+        assert 0.5 < client.bars("B", "1d")[-2].volume / days[-2].volume < 2  # whatever the lot
         venue.advance(3600)
         venue.move_price("A", 45)
         assert client.bars("A", limit=1)[0].low == 45
