@@ -28,6 +28,7 @@ from ringbuf.clock import LAST_NS
 
 MOST_TURNS_PER_SECOND = 500  # over all symbols
 RETRY_S = 0.2
+MOST_BOOKS_AWAITED = 100  # by a reset on the real clock: each takes some milliseconds
 
 
 class Simulator:
@@ -53,6 +54,7 @@ class Simulator:
         self._is_up = is_up
         self._hours = Hours(settings.schedule)
         self._has_script = settings.simulate or self._hours.is_scheduled
+        self._awaits_books = settings.simulate and len(settings.symbols) <= MOST_BOOKS_AWAITED
         self._has_started = False
         self._restart: Direction | None = None  # that is answered once the books are built again
 
@@ -157,7 +159,7 @@ class Simulator:
                 self._script.move_price(direction.symbol, direction.amount, direction.gap)
             elif direction.action == Action.ADVANCE:
                 self._advance(direction.amount)
-            elif self._recordings or not self._pace.is_real:
+            elif self._awaits_books or self._recordings or not self._pace.is_real:
                 self._restart = direction
                 return
             else:

@@ -70,6 +70,14 @@ def test_a_reset_rebuilds_the_books_at_the_first_price(market):
         wait_for(lambda: abs(middle(carol) - 100) < 2, "the first price")
 
 
+def test_the_books_are_there_when_a_reset_returns(market):
+    with market.client("carol") as carol:
+        for _ in range(3):
+            market.reset()
+            for symbol in market.symbols:
+                assert carol.submit(symbol, "buy", 10).status == "filled"
+
+
 def test_it_outlasts_faults_and_halts_without_restarting(market):
     before = pids(market)["simulator"]
     with market.client("carol") as carol:
