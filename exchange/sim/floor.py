@@ -33,11 +33,11 @@ class VenueFloor(LiveRunner, Floor):
         client = self._client(mover.ACCOUNT, is_heard=False)
         return VenueMarket(client, client.session.tracker.directory.find(symbol), {})
 
-    def last_price(self, symbol: str) -> int | None:
+    def last_trade(self, symbol: str) -> Trade | None:
         feed = FeedSession([symbol], "trades", None, history=1)
         with FeedConnection(feed, self._address):
-            prices = [each.price for each in feed.events if isinstance(each, Trade)]
-        return feed.directory.find(symbol).to_ticks(prices[-1]) if prices else None
+            trades = [each for each in feed.events if isinstance(each, Trade)]
+        return trades[-1] if trades else None
 
     def to_all(self, kind: Kind) -> None:
         client = self._client(mover.ACCOUNT, is_heard=False)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from exchange.client.events import Trade
 from exchange.files.bars import read_bars
 from exchange.files.dates import read_moment
 from exchange.sim import mover
@@ -87,23 +88,27 @@ def _prices(bar: Records, count: int, chance: random.Random) -> list[int]:
 
 
 class Follower:
-    """Its moves are about `pause_ns` apart. Those that were due before `now_ns` are left out."""
+    """Its moves are about `pause_ns` apart."""
 
-    def __init__(
-        self, recording: Recording, market: Market, seed: int, pause_ns: float, now_ns: int
-    ) -> None:
+    def __init__(self, recording: Recording, market: Market, seed: int, pause_ns: float) -> None:
         self.recording = recording
         self.market = market
         self.price: int | None = None  # of the last trade
         self._seed = seed
         self._pause_ns = pause_ns
-        self._next_bar = int(np.searchsorted(recording.ends, now_ns, "right"))
+        self._next_bar = 0
         self._moves: deque[tuple[int, int, int]] = deque()  # time, price, and the bar's lots so far
         self._lots = 0
-        self._end_ns = now_ns  # of the bar that is being played
-        if self._has_more() and recording.starts[self._next_bar] < now_ns:
+        self._end_ns = 0  # of the bar that is being played
+
+    def seek(self, now_ns: int, last: Trade | None) -> None:
+        """Leave out the moves before now, and the one for now if an earlier run has made it."""
+        first_ns = now_ns + bool(last and last.time_ns >= now_ns)
+        self._next_bar = int(np.searchsorted(self.recording.ends, now_ns, "right"))
+        self._end_ns = now_ns
+        if self._has_more() and self.recording.starts[self._next_bar] < first_ns:
             self._plan()
-            while self._moves and self._moves[0][0] < now_ns:
+            while self._moves and self._moves[0][0] < first_ns:
                 self._lots = self._moves.popleft()[2]
 
     @property

@@ -76,7 +76,7 @@ class BookMarket(Market):
 
 class BookFloor(Floor):
     def __init__(self, simulation: "Simulation", scheduler: Scheduler) -> None:
-        self.last_trade: Price | None = None
+        self.latest: Trade | None = None  # kept here, as a user may clear `Simulation.trades`
         self._simulation = simulation
         self._scheduler = scheduler
 
@@ -93,9 +93,8 @@ class BookFloor(Floor):
     def mover(self, symbol: str) -> Market:
         return self._market(mover.ACCOUNT)
 
-    def last_price(self, symbol: str) -> int | None:
-        instrument = self._simulation.book.instrument
-        return None if self.last_trade is None else instrument.to_ticks(self.last_trade)
+    def last_trade(self, symbol: str) -> Trade | None:
+        return self.latest
 
     def set_phases(self, phase: Phase) -> None:
         self._simulation.book.set_phase(phase)
@@ -141,6 +140,8 @@ class Simulation:
             raise BadInput(
                 "a Simulation has one book: give symbol='AAPL', or use a Venue for several"
             )
+        if isinstance(follow, Mapping):
+            raise BadInput("a Simulation has one book: give one file, as in follow='aapl.csv'")
         for trader in listed:
             check_account_name(trader.account)
             if (built_in or follow) and trader.account in ACCOUNTS:
@@ -216,6 +217,8 @@ class Simulation:
 
     def _set_time(self, now: float) -> None:
         self.now, self.time_ns = now, max(self.time_ns, self._zero_ns + round(now * 1e9))
+        self.book.depth(1)  # the book reads its clock, and expires orders, only when it is used
+        self._scheduler.deliver(now)
 
     def _skip(self, from_ns: int) -> None:
         self.time_ns = self._script.skip_from(from_ns)
@@ -229,4 +232,5 @@ class Simulation:
             head = report.symbol, len(self.trades) + 1, report.time_ns
             side = None if report.maker else report.side
             self.trades.append(Trade(*head, report.price, report.quantity, side, report.trade_id))
-        self._last_trade_id, self._floor.last_trade = report.trade_id, report.price
+            self._floor.latest = self.trades[-1]
+        self._last_trade_id = report.trade_id

@@ -6,6 +6,7 @@ It does no I/O of its own, so a venue and a `Simulation` run the same script.
 import abc
 from collections.abc import Iterable, Mapping
 
+from exchange.client.events import Trade
 from exchange.sim import mover
 from exchange.sim.built_in import built_in_traders
 from exchange.sim.follow import Follower, Recording
@@ -38,7 +39,7 @@ class Floor(abc.ABC):
         """The mover's account. No trader hears its reports."""
 
     @abc.abstractmethod
-    def last_price(self, symbol: str) -> int | None: ...
+    def last_trade(self, symbol: str) -> Trade | None: ...
 
     @abc.abstractmethod
     def set_phases(self, phase: Phase) -> None: ...
@@ -71,9 +72,11 @@ class Script:
         self._change = next(self._changes, (NEVER, Phase.OPEN))
         pause_ns = REAL_PAUSE_NS * settings.speed or STILL_PAUSE_NS
         self.followers = [
-            Follower(recording, floor.mover(symbol), settings.seed, pause_ns, now_ns)
+            Follower(recording, floor.mover(symbol), settings.seed, pause_ns)
             for symbol, recording in recordings.items()
         ]
+        for symbol, follower in zip(recordings, self.followers, strict=True):
+            follower.seek(now_ns, floor.last_trade(symbol))
         unfollowed = [each for each in self._instruments if each not in recordings]
         self.seats = self._seat(unfollowed, calls_auction) if settings.simulate else []
         self.due_ns = self._next_due()
@@ -101,7 +104,9 @@ class Script:
 
     def move_price(self, symbol: str, ticks: int, gap: bool) -> None:
         floor, band = self._floor, float(self._instruments[symbol].band_percent or 0) / 100
-        mover.move(floor.mover(symbol), floor.last_price(symbol), ticks, gap, band)
+        market, last = floor.mover(symbol), floor.last_trade(symbol)
+        last_ticks = market.instrument.to_ticks(last.price) if last else None
+        mover.move(market, last_ticks, ticks, gap, band)
         for follower in self.followers:
             if follower.market.instrument.symbol == symbol:
                 follower.price = ticks

@@ -62,7 +62,7 @@ def test_the_book_stays_level_and_trades_are_steady():
         simulation.run(60)
         assert 200 < len(simulation.trades) < 500
         assert 25 < len(simulation.book.open_orders()) < 100
-    assert len(simulation.book._tracker.orders) + len(simulation._schedule.inbox) == 0
+    assert len(simulation.book._tracker.orders) + len(simulation._scheduler.inbox) == 0
 
 
 @pytest.mark.parametrize(("side", "sign"), [("buy", 1), ("sell", -1)])

@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 
 from exchange import BadInput, Reason
-from exchange.sim import Simulation, mover
+from exchange.sim import Simulation, Trader, mover
 from exchange_protocol.hours import Hours
 from tests.support import outside_data, refused
 
@@ -156,3 +156,26 @@ def test_a_real_year_prints_exactly():
     assert list(days(simulation.trades)) == [
         (row[0], *(round(Decimal(each), 2) for each in row[1:5]), int(row[6])) for row in rows
     ]
+
+
+@pytest.mark.parametrize(("interval", "heard_at"), [(4, 12), (100, 50)])
+def test_a_trader_that_only_listens_hears_of_an_expiry(interval, heard_at):
+    heard = []
+
+    class Listener(Trader):
+        def step(self, market):
+            if not market.now:
+                market.submit("buy", 1, 5, expire_at=simulation.time_ns + 10 * 10**9)
+            self.interval = interval
+
+        def on_report(self, market, report):
+            heard.append((market.now, report.type))
+
+    simulation = Simulation(Listener(), built_in=False, start="2024-03-04")
+    simulation.run(50)
+    assert heard == [(0, "accepted"), (heard_at, "canceled")]
+
+
+def test_a_simulation_follows_one_file(file):
+    with pytest.raises(BadInput, match="give one file"):
+        Simulation(follow={"BOOK": file})

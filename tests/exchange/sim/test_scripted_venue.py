@@ -242,3 +242,24 @@ def test_a_bad_file_stops_the_start(tmp_path):
     (tmp_path / "f").write_text("date,open,high,low,close\n2024-03-07,1,1,1,x\n")
     with pytest.raises(VenueUnavailable, match="line 2: the close 'x' is not a number"):
         Venue(follow={"A": tmp_path / "f"})
+
+
+@pytest.mark.slow
+def test_a_restart_plays_no_move_twice(tmp_path):
+    (path := tmp_path / "bars.csv").write_text(
+        "date,open,high,low,close,volume\n2024-03-07,10,12,9,11,50000\n2024-03-08,20,22,19,20,60000"
+    )
+    options = {"follow": {"AAPL": path}, "speed": 0, "data_dir": tmp_path / "data"}
+    with Venue(**options) as venue:
+        for seconds in (0, 900, 100):  # at the open, at a later move, and between two
+            venue.advance(seconds)
+            before = tape(venue)
+            kill(venue, "simulator")
+            venue.advance(0)
+            assert tape(venue) == before
+        venue.advance(6.5 * 3600 - 1000)
+        before = tape(venue)
+    with Venue(**options) as venue, venue.client() as client:
+        assert tape(venue) == before
+        venue.advance(6.5 * 3600 - 1)
+        assert [bar.volume for bar in client.bars("AAPL", "1d")] == [50_000, 60_000]
