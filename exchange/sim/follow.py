@@ -3,11 +3,14 @@
 import math
 import random
 from collections import deque
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
+from exchange.client.events import Trade
 from exchange.files.bars import read_bars
+from exchange.files.dates import read_moment
 from exchange.sim import mover
 from exchange.sim.orders import send
 from exchange.sim.trader import Market
@@ -16,6 +19,7 @@ from exchange_protocol.errors import BadInput
 from exchange_protocol.hours import SECOND_NS, Hours
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import Records
+from exchange_protocol.settings import Settings, build_directory
 
 FEWEST_MOVES, MOST_MOVES = 8, 20_000  # in one bar
 STEP = 0.0005  # of the price, between one trade and the next within a move
@@ -50,10 +54,20 @@ class Recording:
         return self.rows[: np.searchsorted(self._whole_at, time_ns, "right")]
 
 
-def first_time(recordings: list[Recording], start_ns: int | None, hours: Hours) -> int:
-    """Where the clock starts."""
-    if start_ns is None:
-        return min(int(each.starts[0]) for each in recordings)
+def read_recordings(settings: Settings) -> dict[str, Recording]:
+    directory, hours = build_directory(settings), Hours(settings.schedule)
+    return {
+        symbol: Recording(path, directory.find(symbol), hours)
+        for symbol, path in settings.follow.items()
+    }
+
+
+def first_time(settings: Settings, recordings: Collection[Recording]) -> int | None:
+    """Where the clock starts: at `start`, or else at the first bar, if there is one."""
+    if not settings.start:
+        return min((int(each.starts[0]) for each in recordings), default=None)
+    hours = Hours(settings.schedule)
+    start_ns = read_moment(settings.start, hours.zone)
     for each in recordings:
         if start_ns >= each.ends[-1]:
             end = f"{hours.local(int(each.ends[-1])):%Y-%m-%d %H:%M}"
@@ -74,23 +88,27 @@ def _prices(bar: Records, count: int, chance: random.Random) -> list[int]:
 
 
 class Follower:
-    """Its moves are about `pause_ns` apart. Those that were due before `now_ns` are left out."""
+    """Its moves are about `pause_ns` apart."""
 
-    def __init__(
-        self, recording: Recording, market: Market, seed: int, pause_ns: float, now_ns: int
-    ) -> None:
+    def __init__(self, recording: Recording, market: Market, seed: int, pause_ns: float) -> None:
         self.recording = recording
         self.market = market
         self.price: int | None = None  # of the last trade
         self._seed = seed
         self._pause_ns = pause_ns
-        self._next_bar = int(np.searchsorted(recording.ends, now_ns, "right"))
+        self._next_bar = 0
         self._moves: deque[tuple[int, int, int]] = deque()  # time, price, and the bar's lots so far
         self._lots = 0
-        self._end_ns = now_ns  # of the bar that is being played
-        if self._has_more() and recording.starts[self._next_bar] < now_ns:
+        self._end_ns = 0  # of the bar that is being played
+
+    def seek(self, now_ns: int, last: Trade | None) -> None:
+        """Leave out the moves before now, and the one for now if an earlier run has made it."""
+        first_ns = now_ns + bool(last and last.time_ns >= now_ns)
+        self._next_bar = int(np.searchsorted(self.recording.ends, now_ns, "right"))
+        self._end_ns = now_ns
+        if self._has_more() and self.recording.starts[self._next_bar] < first_ns:
             self._plan()
-            while self._moves and self._moves[0][0] < now_ns:
+            while self._moves and self._moves[0][0] < first_ns:
                 self._lots = self._moves.popleft()[2]
 
     @property
@@ -113,7 +131,7 @@ class Follower:
 
     def act(self) -> bool:
         """Do what is due. False once the file is over."""
-        if is_open := self.is_between_bars:
+        if is_first := self.is_between_bars:
             self._plan()
         if not self._moves:
             self._end_ns = 0
@@ -121,7 +139,7 @@ class Follower:
         _, price, lots = self._moves.popleft()
         start, self.price = self.price or price, price
         steps = min(1 + int(abs(math.log(price / start)) / STEP), MOST_STEPS)
-        prices = [price] if is_open else mover.path(start, price, steps)
+        prices = [price] if is_first else mover.path(start, price, steps)
         last_lots = max(1, lots - self._lots - len(prices) + 1)
         self._lots += last_lots + len(prices) - 1
         frames = mover.walk(self.market, prices, price > start, last_lots)

@@ -12,20 +12,17 @@ from exchange.client.commands import Changes, Instructions
 from exchange.client.events import Trade
 from exchange.client.results import Depth, Order, PhaseName, Position, Report
 from exchange.files.config import settings_of
-from exchange.files.dates import read_moment
 from exchange.sim import mover
-from exchange.sim.follow import Recording, first_time
-from exchange.sim.market import ACCOUNTS, own_account
-from exchange.sim.schedule import Schedule, checked_seconds, checked_traders
+from exchange.sim.built_in import ACCOUNTS, own_account
+from exchange.sim.follow import first_time, read_recordings
+from exchange.sim.scheduler import Scheduler, checked_seconds, checked_traders
 from exchange.sim.script import Floor, Script
 from exchange.sim.trader import Market, Trader
 from exchange_protocol.codes import Phase, Side
 from exchange_protocol.errors import BadInput
-from exchange_protocol.hours import Hours
 from exchange_protocol.names import check_account_name
 from exchange_protocol.prices import Price, Quantity
 from exchange_protocol.records import Records
-from exchange_protocol.settings import build_directory
 
 if TYPE_CHECKING:
     from exchange.book.order_book import OrderBook
@@ -78,10 +75,10 @@ class BookMarket(Market):
 
 
 class BookFloor(Floor):
-    def __init__(self, simulation: "Simulation", schedule: Schedule) -> None:
-        self.last_trade: Price | None = None
+    def __init__(self, simulation: "Simulation", scheduler: Scheduler) -> None:
+        self.latest: Trade | None = None  # kept here, as a user may clear `Simulation.trades`
         self._simulation = simulation
-        self._schedule = schedule
+        self._scheduler = scheduler
 
     @property
     def now(self) -> float:
@@ -90,21 +87,20 @@ class BookFloor(Floor):
     def seat(self, traders: Iterable[tuple[str, Trader]]) -> list[tuple[Trader, Market]]:
         seats = [(trader, self._market(trader.account)) for _, trader in traders]
         for seat in seats:
-            self._schedule.add(*seat, self.now)
+            self._scheduler.add(*seat, self.now)
         return seats
 
     def mover(self, symbol: str) -> Market:
         return self._market(mover.ACCOUNT)
 
-    def last_price(self, symbol: str) -> int | None:
-        instrument = self._simulation.book.instrument
-        return None if self.last_trade is None else instrument.to_ticks(self.last_trade)
+    def last_trade(self, symbol: str) -> Trade | None:
+        return self.latest
 
     def set_phases(self, phase: Phase) -> None:
         self._simulation.book.set_phase(phase)
 
     def deliver(self) -> None:
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def announce(self, news: str) -> None:
         self._simulation.notes.append(news)
@@ -144,6 +140,8 @@ class Simulation:
             raise BadInput(
                 "a Simulation has one book: give symbol='AAPL', or use a Venue for several"
             )
+        if isinstance(follow, Mapping):
+            raise BadInput("a Simulation has one book: give one file, as in follow='aapl.csv'")
         for trader in listed:
             check_account_name(trader.account)
             if (built_in or follow) and trader.account in ACCOUNTS:
@@ -167,19 +165,14 @@ class Simulation:
             for name in ACCOUNTS
             if name not in named
         ]
-        hours, instrument = Hours(None), build_directory(settings).by_number[0]
-        recordings = {
-            key: Recording(each, instrument, hours) for key, each in settings.follow.items()
-        }
-        start_ns = read_moment(settings.start, hours.zone) if settings.start else None
-        if recordings:
-            start_ns = first_time(list(recordings.values()), start_ns, hours)
+        recordings = read_recordings(settings)
+        start_ns = first_time(settings, recordings.values())
         self.now = 0.0
         self.time_ns = self._zero_ns = start_ns or 0  # skipped hours move the time of `now` zero
         self.notes = [note for each in recordings.values() for note in each.notes]
         self.trades: list[Trade] = []
-        self._schedule = Schedule(seed)
-        self._floor = BookFloor(self, self._schedule)
+        self._scheduler = Scheduler(seed)
+        self._floor = BookFloor(self, self._scheduler)
         self._last_trade_id: int | None = None
         self.book = OrderBook(
             **terms,
@@ -199,19 +192,19 @@ class Simulation:
 
     def run(self, seconds: float) -> None:
         """Move the clock on. Between runs you may use `book` yourself."""
-        end, schedule = self.now + checked_seconds(seconds), self._schedule
-        schedule.deliver(self.now)
+        end, scheduler = self.now + checked_seconds(seconds), self._scheduler
+        scheduler.deliver(self.now)
         while True:
             due_ns = self._script.due_ns
             due = (due_ns - self._zero_ns) / 1e9
-            if self.is_following and due <= min(schedule.next_turn, end):
+            if self.is_following and due <= min(scheduler.next_turn, end):
                 self.now, self.time_ns = due, due_ns
                 self._script.act()
                 self._skip(due_ns)
-                schedule.deliver(self.now)
-            elif schedule.next_turn <= end:
-                self._set_time(schedule.next_turn)
-                schedule.step(self.now)
+                scheduler.deliver(self.now)
+            elif scheduler.next_turn <= end:
+                self._set_time(scheduler.next_turn)
+                scheduler.step(self.now)
             else:
                 break
         self._set_time(end)
@@ -220,21 +213,24 @@ class Simulation:
         """Walk the book to a price with real trades, or with `gap` jump there."""
         instrument = self.book.instrument
         self._script.move_price(instrument.symbol, instrument.to_ticks(price), gap)
-        self._schedule.deliver(self.now)
+        self._scheduler.deliver(self.now)
 
     def _set_time(self, now: float) -> None:
         self.now, self.time_ns = now, max(self.time_ns, self._zero_ns + round(now * 1e9))
+        self.book.depth(1)  # the book reads its clock, and expires orders, only when it is used
+        self._scheduler.deliver(now)
 
     def _skip(self, from_ns: int) -> None:
         self.time_ns = self._script.skip_from(from_ns)
         self._zero_ns += self.time_ns - from_ns
 
     def _hear(self, report: Report) -> None:
-        self._schedule.inbox.append(report)
+        self._scheduler.inbox.append(report)
         if report.trade_id is None or report.price is None:
             return
         if report.trade_id == self._last_trade_id:  # the second fill is the aggressor's, if any
             head = report.symbol, len(self.trades) + 1, report.time_ns
             side = None if report.maker else report.side
             self.trades.append(Trade(*head, report.price, report.quantity, side, report.trade_id))
-        self._last_trade_id, self._floor.last_trade = report.trade_id, report.price
+            self._floor.latest = self.trades[-1]
+        self._last_trade_id = report.trade_id

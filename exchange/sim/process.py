@@ -10,12 +10,12 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 
+from exchange.sim.built_in import turns_per_second
 from exchange.sim.floor import VenueFloor
 from exchange.sim.follow import Recording
 from exchange.sim.live import LONGEST_WAIT_S
-from exchange.sim.market import turns_per_second
 from exchange.sim.pace import Pace
-from exchange.sim.schedule import Schedule
+from exchange.sim.scheduler import Scheduler
 from exchange.sim.script import Script
 from exchange.sim.takers import Opener
 from exchange_protocol.codes import Action, Kind, Phase, Reason
@@ -28,6 +28,7 @@ from ringbuf.clock import LAST_NS
 
 MOST_TURNS_PER_SECOND = 500  # over all symbols
 RETRY_S = 0.2
+MOST_BOOKS_AWAITED = 100  # by a reset on the real clock: each takes some milliseconds
 
 
 class Simulator:
@@ -53,6 +54,7 @@ class Simulator:
         self._is_up = is_up
         self._hours = Hours(settings.schedule)
         self._has_script = settings.simulate or self._hours.is_scheduled
+        self._awaits_books = settings.simulate and len(settings.symbols) <= MOST_BOOKS_AWAITED
         self._has_started = False
         self._restart: Direction | None = None  # that is answered once the books are built again
 
@@ -76,10 +78,10 @@ class Simulator:
     def _play(self) -> None:
         settings, pace = self._settings, self._pace
         turns = turns_per_second(settings.simulation) * len(settings.instruments) * settings.speed
-        self._schedule = Schedule(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
+        self._scheduler = Scheduler(settings.seed, max(1.0, turns / MOST_TURNS_PER_SECOND))
         if self._restart:
             pace.begin(goes_back=True)
-        with VenueFloor(self._address, settings, self._schedule, pace) as floor:
+        with VenueFloor(self._address, settings, self._scheduler, pace) as floor:
             self._floor = floor
             if self._restart:  # the clock has gone back since the last, and trades may have come
                 floor.to_all(Kind.RESET)
@@ -97,8 +99,8 @@ class Simulator:
         self._set_first_phase()
         while script.due_ns <= (now_ns := pace.now_ns):
             self._act()
-        while self.running and self._schedule.next_turn == 0:
-            self._schedule.step(self._floor.now)
+        while self.running and self._scheduler.next_turn == 0:
+            self._scheduler.step(self._floor.now)
         if not self._has_started:
             self._has_started = True
             self._ready()
@@ -121,14 +123,14 @@ class Simulator:
         self._floor.set_phases_unless_halted(phase)
 
     def _turn(self) -> None:
-        pace, script, schedule, floor = self._pace, self._script, self._schedule, self._floor
-        wait_s = min(schedule.next_turn - floor.now, (script.due_ns - pace.now_ns) / SECOND_NS)
+        pace, script, scheduler, floor = self._pace, self._script, self._scheduler, self._floor
+        wait_s = min(scheduler.next_turn - floor.now, (script.due_ns - pace.now_ns) / SECOND_NS)
         floor.listen(wait_s / pace.speed if pace.speed else LONGEST_WAIT_S, self._directions)
         if script.due_ns <= pace.now_ns:
             self._act()
             pace.run_to(script.due_ns)
-        if schedule.next_turn <= floor.now:
-            schedule.step(floor.now)
+        if scheduler.next_turn <= floor.now:
+            scheduler.step(floor.now)
         if direction := receive(self._directions, Direction):
             self._obey(direction)
             if not self._has_script:
@@ -157,7 +159,7 @@ class Simulator:
                 self._script.move_price(direction.symbol, direction.amount, direction.gap)
             elif direction.action == Action.ADVANCE:
                 self._advance(direction.amount)
-            elif self._recordings or not self._pace.is_real:
+            elif self._awaits_books or self._recordings or not self._pace.is_real:
                 self._restart = direction
                 return
             else:
@@ -178,8 +180,8 @@ class Simulator:
         self._run_through(end_ns)
         self._floor.to_all(Kind.RESET_POSITIONS)  # the mover's: any command tells the time
         now = self._floor.now
-        while self.running and self._schedule.next_turn <= now:
-            self._schedule.step(now)
+        while self.running and self._scheduler.next_turn <= now:
+            self._scheduler.step(now)
         self._pace.run_to(self._script.due_ns)
 
     def _answer(self, direction: Direction, error: Rejected | None = None) -> None:
