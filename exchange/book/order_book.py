@@ -208,6 +208,7 @@ class OrderBook(Driver):
 
     def positions(self, account: str = DEFAULT_ACCOUNT) -> Positions:
         with self._lock:
+            self._pass_time()
             rows = queries.positions(self._book, self._number(account))
             return decode_positions(rows.tobytes(), self._tracker.directory)
 
@@ -225,22 +226,24 @@ class OrderBook(Driver):
     @property
     def best_bid(self) -> Decimal | None:
         with self._lock:
-            return self._price(self._engine.best_prices(0)[0])
+            return self._price(self._best_prices()[0])
 
     @property
     def best_ask(self) -> Decimal | None:
         with self._lock:
-            return self._price(self._engine.best_prices(0)[1])
+            return self._price(self._best_prices()[1])
 
     @property
     def spread(self) -> Decimal | None:
         with self._lock:
-            bid, ask = self._engine.best_prices(0)
+            bid, ask = self._best_prices()
             return self.instrument.to_price(ask - bid) if bid and ask else None
 
     @property
     def last_price(self) -> Decimal | None:
-        return self._price(int(self._book.instruments["last_price"][0]))
+        with self._lock:
+            self._pass_time()
+            return self._price(int(self._book.instruments["last_price"][0]))
 
     @property
     def phase(self) -> PhaseName:
@@ -253,7 +256,14 @@ class OrderBook(Driver):
 
     def _next_unread(self) -> Report | None:
         with self._lock:
+            if self._may_expire:
+                self._pass_time()
             return self._tracker.next_unread()
+
+    def _best_prices(self) -> tuple[int, int]:
+        if self._may_expire:
+            self._pass_time()
+        return self._engine.best_prices(0)
 
     def _price(self, ticks: int) -> Decimal | None:
         return self.instrument.to_price(ticks) if ticks else None

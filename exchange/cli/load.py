@@ -71,6 +71,8 @@ def _print_summary(result: LoadResult) -> None:
 
 
 def _shortfalls(result: LoadResult, max_p99: float | None, min_rate: float | None) -> Iterator[str]:
+    if max_p99 or min_rate:
+        yield from summary.undue_refusals(result)
     ramp = result.ramp
     rate = ramp.highest_rate if ramp else result.messages_per_second
     if rate is None:

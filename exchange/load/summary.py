@@ -60,12 +60,14 @@ def warnings(result: LoadResult) -> Iterator[str]:
             "The subscribers were never idle, so the latency to the feed is partly theirs."
             " Use fewer, or a lower --rate."
         )
+    for refused in undue_refusals(result):
+        yield f"{refused}, so these figures say little about matching."
+
+
+def undue_refusals(result: LoadResult) -> Iterator[str]:
     for why, count in result.refusals.items():
         if why != "unknown_order" and count > MANY_REFUSED * result.acknowledged > 0:
-            yield (
-                f"{count / result.acknowledged:.0%} of the messages were refused as {why},"
-                " so these figures say little about matching."
-            )
+            yield f"{count / result.acknowledged:.0%} of the messages were refused as {why}"
 
 
 def _cells(of: Latency, *counts: float) -> list[str]:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from exchange import Reason, Venue
+from exchange import OrderBook, Reason, Venue
 from tests.matcher.test_rules import Book
 from tests.support import PATIENCE, kill_everything
 
@@ -118,6 +118,26 @@ def test_good_till_a_time():
     now[0] += 1
     assert book.enter("S1").filled == 0
     assert Reason.EXPIRED in [each.reason for each in book.heard]
+
+
+@pytest.mark.parametrize(
+    "shows_it",
+    [
+        lambda book: book.best_bid,
+        lambda book: book.spread,
+        lambda book: book.depth().bids,
+        lambda book: book.open_orders("timed"),
+        lambda book: not list(book.reports()),
+    ],
+)
+def test_no_reading_of_a_quiet_book_shows_an_expired_order(shows_it):
+    now = [int(NOON.timestamp()) * 10**9]
+    book = OrderBook(clock=lambda: now[0])
+    book.submit("sell", 1, 6)
+    order = book.submit("buy", 1, 5, expire_at=NOON + timedelta(seconds=1), account="timed")
+    assert shows_it(book)
+    now[0] = order.expire_ns
+    assert not shows_it(book)
 
 
 def test_at_the_close_and_at_the_open(book):

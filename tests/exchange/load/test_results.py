@@ -175,6 +175,9 @@ def test_limits_set_the_exit_status_and_a_first_release_file_still_merges(tmp_pa
     assert "2.5 ms, above --max-p99 2" in line
     assert "1,000 messages a second, below --min-rate 1,001" in line
     assert report.read_text().count("<svg") == 3
+    path.write_text(json.dumps(old | {"refused": 300, "refusals": {"halted": 300}}))
+    run("load", "--merge", path)
+    assert "30% of the messages were refused" in complaint("load", "--merge", path, "--min-rate", 1)
 
 
 @pytest.mark.parametrize(
