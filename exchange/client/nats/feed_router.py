@@ -13,11 +13,18 @@ _DEPTH_KINDS = int(EventKind.DEPTH), int(EventKind.BBO)
 
 
 class FeedUpstream(Upstream):
+    """If its venue is replaced, a symbol's gap waits until the new one confirms the subscription.
+
+    So no trade that is made after the client has read the gap can fall into it.
+    """
+
     def __init__(self, out: bytearray, listing: Listing, first_symbol: int, first_shard: int):
         super().__init__(listing, first_symbol, first_shard)
         self._out = out
-        self._asked = np.zeros(len(listing.instruments), SUBSCRIBE)  # `next_trade` is kept current
-        self.unconfirmed = np.zeros(len(listing.instruments), bool)
+        count = len(listing.instruments)
+        self._asked = np.zeros(count, SUBSCRIBE)  # `next_trade` is kept current
+        self.unconfirmed, self._owes_gap = np.zeros((2, count), bool)
+        self._gap_from, self._after_gap = np.zeros((2, count), np.int64)
         self._unfinished = b""
 
     def begin(self) -> None:
@@ -30,15 +37,21 @@ class FeedUpstream(Upstream):
 
     def subscribe(self, frames: Records) -> None:
         self.is_wanted = True
-        self._asked[frames["symbol"]], self.unconfirmed[frames["symbol"]] = frames, True
+        symbols = frames["symbol"]
+        # The client's place is the old venue's until it has read the gap, and then it has none.
+        after_gap = self._after_gap[symbols]
+        is_lost = self._owes_gap[symbols] | ((frames["next_trade"] <= 0) & (after_gap > 0))
+        frames["next_trade"][is_lost] = after_gap[is_lost]
+        self._asked[symbols], self.unconfirmed[symbols] = frames, True
         if self.is_ready:
             self.outgoing += frames.tobytes()
 
     def read_welcome(self, welcome: Notice) -> None:
         symbols = np.flatnonzero(self._asked["channels"])
         if welcome.replaces(self.origin):
-            self.make_up(EventKind.GAP, np.flatnonzero(self._asked["channels"] & Channel.TRADES))
-            self._asked["next_trade"] = 0
+            np.copyto(self._gap_from, self._asked["next_trade"], where=~self._owes_gap)
+            self._owes_gap[:] = True
+            self._asked["next_trade"] = self._after_gap[:] = 0
         self.origin, self.is_ready, self.is_down = welcome.origin, True, False
         self.outgoing += self._asked.take(symbols).tobytes()
 
@@ -57,16 +70,30 @@ class FeedUpstream(Upstream):
         np.maximum.at(self._asked["next_trade"], symbols[moves], following[moves])
         is_news = ~confirms | self.unconfirmed[symbols]
         self.unconfirmed[symbols[confirms]] = False
+        if len(owed := events.compress(confirms & self._owes_gap[symbols])):
+            self._tell_gaps(owed)
         symbols += self.first_symbol
         self._out += events.compress(is_news).tobytes()
 
     def give_up(self) -> None:
         """The other venues' events go on, and this one's trades resume when it is back."""
 
-    def make_up(self, kind: EventKind, symbols: Records) -> None:
+    def confirm_for_the_venue(self) -> None:
+        """It is down, and the client would wait for it."""
+        symbols = np.flatnonzero(self.unconfirmed)
+        self._make_up(EventKind.SUBSCRIBED, symbols, self._asked["next_trade"])
+        self.unconfirmed[:] = False
+
+    def _tell_gaps(self, confirmations: Records) -> None:
+        symbols = confirmations["symbol"]
+        self._owes_gap[symbols], self._after_gap[symbols] = False, confirmations["sequence"]
+        wants_trades = self._asked["channels"][symbols] & Channel.TRADES != 0
+        self._make_up(EventKind.GAP, symbols[wants_trades], self._gap_from)
+
+    def _make_up(self, kind: EventKind, symbols: Records, sequences: Records) -> None:
         events = np.zeros(len(symbols), EVENT)
         events["kind"], events["symbol"] = kind, symbols + self.first_symbol
-        events["sequence"] = self._asked["next_trade"][symbols]
+        events["sequence"] = sequences[symbols]
         self._out += events.tobytes()
 
 
@@ -101,6 +128,5 @@ class FeedRouter(Router[FeedUpstream]):
             words = down[0].final_notice
             return self.end(words if words and words.reason == Reason.SHUTDOWN else None)
         for upstream in down:
-            upstream.make_up(EventKind.SUBSCRIBED, np.flatnonzero(upstream.unconfirmed))
-            upstream.unconfirmed[:] = False
+            upstream.confirm_for_the_venue()
         return None
