@@ -45,6 +45,7 @@ class Submit(Command, tag="submit", kw_only=True):
     take_profit: Number = None
     stop_loss: Number = None
     stop_limit: Number = None
+    exit_tif: str | None = None
 
 
 class SubmitOco(Submit, tag="submit_oco", kw_only=True): ...

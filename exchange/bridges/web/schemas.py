@@ -86,6 +86,7 @@ class NewOrder(Strict):
     stop_loss: Decimal | float | None = None
     stop_limit: Decimal | float | None = None
     oco: bool = False
+    exit_tif: str | None = None
 
 
 class OrderChanges(Strict):

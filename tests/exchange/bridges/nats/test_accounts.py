@@ -7,6 +7,8 @@ import msgspec
 import pytest
 
 from exchange import Client, Feed, Kind, Reason, Venue
+from exchange.bridges.nats.actions import Modify, Submit
+from exchange.client.commands import Changes, Instructions
 from exchange.client.nats.market import Listing
 from exchange.client.nats.order_router import OrderRouter
 from exchange.client.trading import TradingSession
@@ -69,6 +71,15 @@ def test_json_requests_take_the_new_keywords_and_read_the_history(market, plain)
     assert Decimal(ask("balance")["balance"]["cash"]) == -500
     assert ask("find_order", client_order_id="never") == {"order": None}
     assert ask("fills", since="soon")["error"] == "bad_request"
+
+
+def test_a_json_request_takes_every_keyword_that_python_does(market, plain):
+    assert Instructions.__optional_keys__ <= set(Submit.__struct_fields__)
+    assert Changes.__optional_keys__ <= set(Modify.__struct_fields__)
+    entry = {"side": "buy", "quantity": 1, "price": 50, "take_profit": 60, "exit_tif": "day"}
+    plain.request("MSFT", action="submit", id="1", **entry)
+    listed = plain.request("MSFT", action="orders")["orders"]
+    assert {each["role"]: each["tif"] for each in listed} == {None: "gtc", "take_profit": "day"}
 
 
 class Rig:

@@ -5,6 +5,8 @@ from urllib.parse import quote
 
 import pytest
 
+from exchange.bridges.web.schemas import NewOrder, OrderChanges
+from exchange.client.commands import Changes, Instructions
 from tests.exchange.bridges.web.support import (
     COIN,
     LONG_SYMBOL,
@@ -94,6 +96,14 @@ def test_linked_trailing_and_timed_orders(venue):
     assert (timed["tif"], timed["expire_ns"]) == ("gtd", "4102444800000000000")
     for tif in ("opg", "cls"):
         assert place(venue, price=None, tif=tif).body["tif"] == tif
+
+
+def test_an_order_takes_every_keyword_that_python_does(venue):
+    assert Instructions.__optional_keys__ <= set(NewOrder.__struct_fields__)
+    assert Changes.__optional_keys__ <= set(OrderChanges.__struct_fields__)
+    (leg,) = place(venue, take_profit=110, exit_tif="DAY").body["legs"]
+    assert leg["tif"] == "day"
+    assert place(venue, take_profit=110, exit_tif="ioc").refusal == (422, "bad_command")
 
 
 def test_an_order_needs_buying_power(funded):
