@@ -11,8 +11,7 @@ from exchange.bridges.alpaca.formats import Json, execution_id, ratio, text
 from exchange.bridges.alpaca.orders import Orders, progress, status_of
 from exchange.bridges.alpaca.service import Login, Service
 from exchange.bridges.alpaca.stream import Stream
-from exchange.bridges.web.streams import Reports
-from exchange.bridges.web.websocket import MOST_REPORTS
+from exchange.bridges.web.streams import MOST_REPORTS, Reports
 from exchange.client.relay import Relay, RelayClient, Run
 from exchange.client.results import Order, Report
 from exchange_protocol.errors import ExchangeError
@@ -113,8 +112,7 @@ class TradeStream(Stream):
 
     async def _end(self) -> None:
         self._service.manager.listeners[self._orders.account].discard(self)
-        for name in list(self._tasks):
-            await self._stop(name)
+        await self._stop_all()
         self._reports = None
 
     async def _send_announcements(self) -> None:

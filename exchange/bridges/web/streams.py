@@ -26,7 +26,8 @@ BYTES_PER_SECOND = 2_000_000
 BURST_S = 0.25
 TURN_BYTES = 16_384
 SNAPSHOT_ORDERS = 1000
-PATIENCE_S = 10.0
+MOST_REPORTS = 65_536  # that wait for one socket
+PATIENCE_S = 10.0  # with the feed
 
 
 class Subscribe(Strict, tag_field="op", tag="subscribe"):

@@ -1,18 +1,19 @@
-"""One WebSocket: it takes requests in turn, while tasks send its reports and its market data."""
+"""`/v1/ws`: it takes requests in turn, while tasks send its reports and its market data."""
 
 import asyncio
 import contextlib
 import itertools
-from collections.abc import AsyncGenerator, Awaitable, Coroutine
+from collections.abc import AsyncGenerator
 from typing import Annotated, Any, cast
 
-from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp import WSCloseCode, web
 from msgspec import Meta
 
 from exchange.bridges.context import Context
 from exchange.bridges.web import encoding, streams
 from exchange.bridges.web.schemas import Strict
-from exchange.bridges.web.streams import Reports, Subscribe, Throttle
+from exchange.bridges.web.sockets import SocketSession
+from exchange.bridges.web.streams import MOST_REPORTS, Reports, Subscribe, Throttle
 from exchange.client.asynchronous import AsyncClient
 from exchange.client.relay import Relay, RelayClient
 from exchange.client.serialize import from_json
@@ -20,12 +21,8 @@ from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, ExchangeError, Rejected
 from exchange_protocol.settings import MEGABYTE
 
-MESSAGE_BYTES = 256 * 1024  # room to name 10,000 symbols
 MOST_SUBSCRIPTIONS = 16
-MOST_REPORTS = 65_536
 REPORT_BYTES = 256  # about what one takes while it waits
-HEARTBEAT_S = 30.0
-CLOSE_S = 1.0
 _REPORTS, _RESETS = 0, -1  # in place of a subscription's number
 
 
@@ -50,35 +47,17 @@ class Unsubscribe(Strict, tag_field="op", tag="unsubscribe"):
 Request = Login | Subscribe | Unsubscribe
 
 
-async def hang_up(
-    request: web.Request,
-    socket: web.WebSocketResponse,
-    code: WSCloseCode,
-    last_words: Awaitable[None] | None,
-) -> None:
-    """It does not wait for a peer that has stopped reading."""
-    transport = request.transport
-    with contextlib.suppress(ConnectionError, TimeoutError):
-        async with asyncio.timeout(CLOSE_S):
-            if last_words:
-                await last_words
-            if socket.prepared:
-                await socket.close(code=code)
-    if transport and transport.get_write_buffer_size():
-        transport.abort()
+class WebSocketSession(SocketSession[int]):
+    """Its tasks are named by their subscription's number."""
 
+    _failure_code = WSCloseCode.TRY_AGAIN_LATER
 
-class WebSocketSession:
     def __init__(self, context: Context, throttle: Throttle, request: web.Request) -> None:
+        super().__init__(request)
         self._venue = context.venue
         self._limits = context.settings.limits
         self._throttle = throttle
-        self._request = request
-        self._socket = web.WebSocketResponse(
-            heartbeat=HEARTBEAT_S, max_msg_size=MESSAGE_BYTES, compress=False, timeout=CLOSE_S
-        )
         self._client: AsyncClient | None = None
-        self._tasks: dict[int, asyncio.Task[None]] = {}  # by subscription
         self._feeds: dict[int, AsyncGenerator[Any, None]] = {}
         self._numbers = itertools.count(1)
         self._wants_resets = False
@@ -91,19 +70,15 @@ class WebSocketSession:
             with contextlib.suppress(ConnectionError):
                 await self._listen()
         finally:
-            for number in list(self._tasks):
-                await self._stop(number)
+            await self._stop_all()
             if self._client:
                 await self._client.close()
         await self.close(WSCloseCode.OK)
         return self._socket
 
-    async def close(self, code: WSCloseCode, error: ExchangeError | None = None) -> None:
-        await hang_up(self._request, self._socket, code, self._complain(error) if error else None)
-
     def disconnect(self, account: str) -> None:
-        if self._client and self._client.account == account and self._request.transport:
-            self._request.transport.abort()
+        if self._client and self._client.account == account:
+            self.drop()
 
     def announce_reset(self) -> None:
         async def announce() -> None:
@@ -117,21 +92,19 @@ class WebSocketSession:
         deadline: float | None = asyncio.get_running_loop().time() + seconds
         while True:
             try:
-                async with asyncio.timeout_at(deadline):
-                    message = await self._socket.receive()
+                message = await self._receive(deadline)
             except TimeoutError:
                 why = Rejected(Reason.LOGIN_TIMEOUT, f"no login or subscribe within {seconds:g} s")
                 return await self.close(WSCloseCode.POLICY_VIOLATION, why)
-            if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
+            if message is None:
                 return None
             try:
-                await self._obey(from_json(message.data, cast(type[Request], Request)))
+                await self._obey(from_json(message, cast(type[Request], Request)))
             except ExchangeError as error:
                 if isinstance(error, Rejected) and error.reason == Reason.BAD_LOGIN:
                     return await self.close(WSCloseCode.POLICY_VIOLATION, error)
                 await self._complain(error)
             deadline = None if self._tasks else deadline
-            await asyncio.sleep(0)  # a run of requests that never waits must not hold the loop
 
     async def _obey(self, request: Request) -> None:
         if isinstance(request, Login):
@@ -184,23 +157,9 @@ class WebSocketSession:
         # This is written before the task first runs.
         await self._send({"type": "subscribed", "subscription": number})
 
-    def _start(self, number: int, sending: Coroutine[Any, Any, None]) -> None:
-        async def send() -> None:
-            try:
-                await sending
-            except ExchangeError as error:
-                await self.close(WSCloseCode.TRY_AGAIN_LATER, error)
-            except ConnectionError:
-                pass  # the listener hears of it too
-
-        self._tasks[number] = task = asyncio.create_task(send())
-        task.add_done_callback(lambda _: sending.close())  # in case it never began
-
-    async def _stop(self, number: int) -> None:
-        task = self._tasks.pop(number)
-        task.cancel()
-        await asyncio.wait([task])
-        if feed := self._feeds.pop(number, None):
+    async def _stop(self, name: int) -> None:
+        await super()._stop(name)
+        if feed := self._feeds.pop(name, None):
             await feed.aclose()
 
     async def _send_all(self, messages: AsyncGenerator[Any, None], throttle: Throttle) -> None:
@@ -215,9 +174,4 @@ class WebSocketSession:
         await self._send({"type": "error", "error": encoding.judge(error).problem})
 
     async def _send(self, message: Any) -> int:
-        """It waits while the peer's socket is full."""
-        text = encoding.encode(message)
-        if self._socket.closed or not self._socket.prepared:
-            raise ConnectionResetError
-        await self._socket.send_str(text.decode())
-        return len(text)
+        return await self._write(encoding.encode(message))

@@ -6,7 +6,8 @@ import numpy as np
 
 from exchange import REPORT
 from exchange.bridges.web import streams
-from exchange.bridges.web.websocket import MESSAGE_BYTES, MOST_SUBSCRIPTIONS
+from exchange.bridges.web.sockets import MESSAGE_BYTES
+from exchange.bridges.web.websocket import MOST_SUBSCRIPTIONS
 from exchange.client.relay import Relay, Run
 from exchange.client.results import Report
 from exchange.client.tracker import FILL
