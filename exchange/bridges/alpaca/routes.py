@@ -8,7 +8,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
 
-from exchange.bridges.alpaca import listing, market_data, portfolio, rules
+from exchange.bridges.alpaca import (
+    activities,
+    equity_history,
+    listing,
+    market_data,
+    portfolio,
+    rules,
+)
 from exchange.bridges.alpaca.errors import SERVED, ApiError, bad_field, translate
 from exchange.bridges.alpaca.formats import Json, named_id, read_time, text
 from exchange.bridges.alpaca.orders import Orders
@@ -110,14 +117,14 @@ async def set_configuration(call: Call) -> Any:
 @_route("GET", "/account/activities")
 @_route("GET", "/account/activities/{activity_types}")
 async def get_activities(call: Call) -> list[Json]:
-    query = call.query(portfolio.ActivityQuery, **call.path)
-    return await portfolio.activities(call.orders, query, call.service.hours)
+    query = call.query(activities.Query, **call.path)
+    return await activities.activities(call.orders, query, call.service.hours)
 
 
 @_route("GET", "/account/portfolio/history")
 async def get_history(call: Call) -> Json:
-    query = call.query(portfolio.HistoryQuery)
-    return await portfolio.history(call.orders.client, query, call.service.hours)
+    query = call.query(equity_history.Query)
+    return await equity_history.history(call.orders.client, query, call.service.hours)
 
 
 @_route("GET", "/clock", trades=False)
@@ -135,11 +142,8 @@ async def get_clock(call: Call) -> Json:
 
 @_route("GET", "/calendar", trades=False)
 async def get_calendar(call: Call) -> list[Json]:
-    query, hours, schedule = (
-        call.query(_Options),
-        call.service.hours,
-        call.service.settings.schedule,
-    )
+    query, hours = call.query(_Options), call.service.hours
+    schedule = call.service.settings.schedule
 
     def read(given: str, what: str) -> datetime.date:
         return hours.local(read_time(given[: len("YYYY-MM-DD")], what, hours)).date()

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Mapping
 from typing import NamedTuple
 
 from exchange.bridges.alpaca.errors import unauthorized
+from exchange.bridges.alpaca.holdings import Mornings
 from exchange.bridges.alpaca.order_manager import OrderManager
 from exchange.bridges.alpaca.orders import Orders
-from exchange.bridges.alpaca.portfolio import Mornings
 from exchange.bridges.alpaca.store import Store
 from exchange.bridges.context import Context
 from exchange.bridges.web.pool import EVERY_SHARD, Pool
@@ -33,12 +33,8 @@ class Login(NamedTuple):
 class Service:
     def __init__(self, context: Context, pool: Pool, throttle: Throttle) -> None:
         settings = context.settings
-        self.venue, self.settings, self.pool, self.throttle = (
-            context.venue,
-            settings,
-            pool,
-            throttle,
-        )
+        self.venue, self.settings = context.venue, settings
+        self.pool, self.throttle = pool, throttle
         self.hours = Hours(settings.schedule)
         self.store = Store(context.folder, settings.fsync, settings.retention.orders)
         self.manager = OrderManager(self.watch_for_the_open)
