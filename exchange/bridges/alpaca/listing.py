@@ -6,14 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from exchange.bridges.alpaca.formats import (
-    LAST_NS,
-    MICROSECOND_NS,
-    Json,
-    OrderId,
-    bound,
-    read_time,
-)
+from exchange.bridges.alpaca.formats import LAST_NS, MICROSECOND_NS, Json, OrderId, bound, read_time
 from exchange.bridges.alpaca.orders import OPEN, Orders
 from exchange.client.results import Order, SideName
 from exchange_protocol.hours import Hours

@@ -48,7 +48,8 @@ class OrderManager:
         self._on_queued = on_queued
 
     async def submit(self, orders: Orders, asked: NewOrder) -> Json:
-        tickets.refuse_other_markets(asked)
+        if asked.order_class == "mleg":
+            raise ApiError(422, f"mleg orders are not supported: {SERVED}")
         instrument = _tradable(orders, asked.symbol)
         asked = tickets.checked(asked, instrument)
         async with self.turns[orders.account]:

@@ -4,13 +4,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from exchange.bridges.alpaca.errors import ApiError, bad_field
-from exchange.bridges.alpaca.formats import (
-    Json,
-    OrderId,
-    named_id,
-    stamp,
-    text,
-)
+from exchange.bridges.alpaca.formats import Json, OrderId, named_id, stamp, text
 from exchange.bridges.alpaca.store import Chain, Store
 from exchange.bridges.alpaca.tickets import Ticket
 from exchange.client.relay import RelayClient
@@ -37,7 +31,7 @@ _ENDINGS = {
 
 class Found(NamedTuple):
     order: Order
-    revision: int
+    revision: int  # how many replaces came before the one that was named
 
 
 def status_of(status: str, reason: Reason | None) -> str:
@@ -158,7 +152,7 @@ class Orders:
             return None
         symbol = self.directory.by_number[name.symbol].symbol
         order = await self.client.find_order(name.id, symbol)
-        for before in range(0 if order else 3):  # it may be a leg
+        for before in range(0 if order else 3):  # one that was never sent, or either of its legs
             if (ticket := self.store.ticket(self.account, name.id - before)) and (
                 ticket.state != "sent" and ticket.asked.symbol == symbol
             ):

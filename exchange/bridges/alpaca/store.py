@@ -138,6 +138,7 @@ class Store:
         return next(iter(self._tickets(account, "id = ?", str(order_id))), None)
 
     def queued(self, account: str) -> list[Ticket]:
+        # SQLite uses the partial index only if its condition is spelt out.
         return self._tickets(account, "state != 'sent' and state = 'accepted' order by rowid")
 
     def unsent(self, account: str, since: int, until: int) -> list[Ticket]:

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Meta
 from msgspec.structs import replace
 
-from exchange.bridges.alpaca.errors import SERVED, ApiError, bad_field
+from exchange.bridges.alpaca.errors import ApiError, bad_field
 from exchange.client import commands
 from exchange.client.commands import Instructions
 from exchange.client.results import Order, RoleName, SideName
@@ -176,11 +176,6 @@ def check_prices(instrument: Instrument, **prices: Decimal | None) -> None:
             raise ApiError(
                 422, f"invalid {name} {price:f}. {cause}: the tick is {instrument.tick:f}"
             )
-
-
-def refuse_other_markets(asked: NewOrder) -> None:
-    if asked.order_class == "mleg":
-        raise ApiError(422, f"mleg orders are not supported: {SERVED}")
 
 
 def checked(asked: NewOrder, instrument: Instrument) -> NewOrder:

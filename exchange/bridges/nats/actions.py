@@ -78,7 +78,7 @@ class FindOrder(Request, tag="find_order", kw_only=True):
     client_order_id: int | str
 
 
-class Listing(Request, kw_only=True):
+class HistoryRequest(Request, kw_only=True):
     since: int | str | None = None
     until: int | str | None = None
     limit: Limit = 500
@@ -86,11 +86,11 @@ class Listing(Request, kw_only=True):
     oldest_first: bool = False
 
 
-class OrderHistory(Listing, tag="order_history", kw_only=True):
+class OrderHistory(HistoryRequest, tag="order_history", kw_only=True):
     status: str | None = None
 
 
-class Fills(Listing, tag="fills", kw_only=True): ...
+class Fills(HistoryRequest, tag="fills", kw_only=True): ...
 
 
 class Position(Request, tag="position", kw_only=True): ...
@@ -129,7 +129,9 @@ async def encode(request: Command, client: AccountClient, symbol: str, tag: int)
     return commands.modify(instrument, order_id, _keywords(request, commands.Changes), tag)
 
 
-async def list_history(request: Listing, client: AccountClient, symbol: str) -> dict[str, Any]:
+async def list_history(
+    request: HistoryRequest, client: AccountClient, symbol: str
+) -> dict[str, Any]:
     session = client.session
     paging = Paging(until=request.until, after=request.after, oldest_first=request.oldest_first)
     terms = request.since, request.limit, paging

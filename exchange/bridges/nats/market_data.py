@@ -62,10 +62,7 @@ class TradeKeeper:
         self, bus: Bus, venue: str, state: StateFile, symbols: list[str], run: int
     ) -> None:
         self._run = run
-        self._is_behind = {
-            0: True,
-            run: True,
-        }  # by run: whether the venue's history goes on from it
+        self._is_ancestor = {0: True, run: True}  # by run: whether this one goes on from it
         self._bus = bus
         self._venue = venue
         self._state = state
@@ -118,10 +115,10 @@ class TradeKeeper:
         return anew
 
     async def _goes_on_from(self, run: int) -> bool:
-        if run not in self._is_behind:
+        if run not in self._is_ancestor:
             async with RelayClient(self._venue, Relay(None, None, resume=(run, 0))) as probe:
-                self._is_behind[run] = not probe.session.welcome.replaces(run)
-        return self._is_behind[run]
+                self._is_ancestor[run] = not probe.session.welcome.replaces(run)
+        return self._is_ancestor[run]
 
     async def _store(self, symbol: str, events: list[Event], anew: int = 1) -> None:
         """`anew` is the trade that follows a gap of unknown size."""

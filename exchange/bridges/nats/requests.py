@@ -39,9 +39,8 @@ class Requests:
         self._context = context
         self._state = state
         self._public = public
-        self._clients: dict[
-            str, tuple[AccountClient, asyncio.Task[None]]
-        ] = {}  # the longest unused first
+        # Each with its publisher, the longest unused first.
+        self._clients: dict[str, tuple[AccountClient, asyncio.Task[None]]] = {}
         self._tokens: dict[str, bytes] = {}  # that the gateway has accepted
         self._opening = asyncio.Lock()
         self._was_reset = False
@@ -109,7 +108,7 @@ class Requests:
             return {"orders": orders, "total": total}
         if isinstance(request, actions.FindOrder):
             return {"order": await client.wait(session.find_order(request.client_order_id, symbol))}
-        if isinstance(request, actions.Listing):
+        if isinstance(request, actions.HistoryRequest):
             return await actions.list_history(request, client, symbol)
         if isinstance(request, actions.Balance):
             return {"balance": await client.wait(session.balance())}

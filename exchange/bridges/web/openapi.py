@@ -33,7 +33,7 @@ def _json(schema: Any) -> dict[str, Any]:
 
 
 def _as_written(components: dict[str, Any]) -> dict[str, Any]:
-    """Follow `wire.encode`, which names reasons and quotes 64-bit numbers."""
+    """Follow `encoding.encode`, which names reasons and quotes 64-bit numbers."""
     components["Reason"] = {"type": "string", "enum": [each.name.lower() for each in Reason]}
     for name, schema in components.items():
         if name not in (NewOrder.__name__, OrderChanges.__name__):

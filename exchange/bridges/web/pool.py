@@ -14,7 +14,7 @@ MOST_LOGINS = 256
 # A connection waits as a whole for a stuck shard, so each has a lane: one shard, or one of these.
 EVERY_SHARD, GATEWAY = -1, -2
 
-# With the token, so that a wrong one never finds a good login.
+# Account, token, lane and `fund`. With the token, so that a wrong one never finds a good login.
 Key = tuple[str | None, str | None, int, bool]
 
 
@@ -47,7 +47,10 @@ class Pool:
         lingers: bool = True,
         fund: bool = False,
     ) -> AsyncIterator[RelayClient]:
-        """With no account it can ask only for what is public. It `lingers` for later requests."""
+        """With no account it can ask only for what is public. It `lingers` for later requests.
+
+        With `fund`, an account that is new and has no `cash` of its own gets the venue's default.
+        """
         key = account, token, lane, fund
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login

@@ -9,6 +9,7 @@ from exchange.bridges.context import Context
 from exchange.bridges.switches import SWITCHES
 from exchange.bridges.web import schemas
 from exchange.bridges.web.order_fields import given_fields, order_arguments, order_name
+from exchange.bridges.web.streams import PATIENCE_S
 from exchange.client.asynchronous import AsyncFeed
 from exchange.client.events import Status, Trade
 from exchange.client.relay import RelayClient
@@ -18,8 +19,6 @@ from exchange_protocol.errors import Rejected, VenueUnavailable
 from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Directory, Instrument
 from exchange_protocol.status import VenueStatus
-
-FEED_S = 10.0
 
 
 class ApiRequest(NamedTuple):
@@ -216,9 +215,9 @@ async def list_phases(request: ApiRequest) -> schemas.Phases:
     found: dict[str, Status] = {}
     async with AsyncFeed(request.context.venue, symbols, "status") as feed:
         while len(found) < len(symbols):
-            event = await feed.poll(FEED_S)
+            event = await feed.poll(PATIENCE_S)
             if event is None:
-                raise VenueUnavailable(f"the feed did not answer within {FEED_S:g} s")
+                raise VenueUnavailable(f"the feed did not answer within {PATIENCE_S:g} s")
             if isinstance(event, Status):
                 found[event.symbol] = event
     return schemas.Phases([found[symbol] for symbol in symbols])

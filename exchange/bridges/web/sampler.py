@@ -11,12 +11,12 @@ import numpy as np
 from exchange.client.events import Event
 from exchange.client.feed_session import FeedSession
 from exchange_protocol.codes import EventKind
+from exchange_protocol.hours import SECOND_NS
 from exchange_protocol.prices import Amount
 from exchange_protocol.records import DEPTH_ROW, EVENT, FRAME, Records
 
 TRADES_KEPT = 50  # of each symbol, in each sample
 WAITING_BYTES = 4 * 2**20
-SECOND_NS = 10**9
 
 _DEPTH = EventKind.DEPTH
 

@@ -32,9 +32,7 @@ class OrderRouter(Router[OrderUpstream]):
         self._next_report = 1
         self._gaps: list[int] = []
         self._controls: dict[int, tuple[int, dict[OrderUpstream, bytes]]] = {}
-        self._accounts: list[
-            dict[OrderUpstream, int]
-        ] = []  # each venue numbers accounts its own way
+        self._accounts: list[dict[OrderUpstream, int]] = []  # each venue has its own numbers
 
     def make_upstream(self, listing: Listing, first_symbol: int, first_shard: int) -> OrderUpstream:
         return OrderUpstream(self, listing, first_symbol, first_shard)
