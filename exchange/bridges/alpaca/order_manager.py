@@ -97,21 +97,26 @@ class OrderManager:
         return orders.show(order, nested=True)
 
     async def release(self, orders: Orders, is_ready: Callable[[str], bool]) -> None:
-        """Enter the orders that were waiting for those symbols, in the order that they came."""
+        """Enter the orders that were waiting for those symbols, in the order that they came.
+
+        One that only its type keeps out, as a market order in an auction, holds up no other type.
+        """
         async with self.turns[orders.account]:
-            shut: set[str] = set()
+            shut: set[tuple[str, str | None]] = set()  # a symbol, and a type or None for all
             for ticket in orders.store.queued(orders.account):
-                symbol = ticket.asked.symbol
-                if is_ready(symbol) and symbol not in shut:
-                    try:
-                        await _release(orders, ticket)
-                    except (Rejected, ApiError) as error:
-                        reason = getattr(error, "reason", None)
-                        if reason in (*_NOT_NOW, Reason.RATE_LIMIT, Reason.VENUE_DOWN):
-                            shut.add(symbol)
-                        else:
-                            now_ns = (await orders.client.clock()).time_ns
-                            self._mark(orders, replace(ticket, state="rejected", ended_ns=now_ns))
+                symbol, kind = ticket.asked.symbol, ticket.asked.type
+                if not is_ready(symbol) or shut & {(symbol, kind), (symbol, None)}:
+                    continue
+                try:
+                    if not await _release(orders, ticket):
+                        shut.add((symbol, kind))
+                except (Rejected, ApiError) as error:
+                    reason = getattr(error, "reason", None)
+                    if reason in (*_NOT_NOW, Reason.RATE_LIMIT, Reason.VENUE_DOWN):
+                        shut.add((symbol, kind if reason == Reason.IN_AUCTION else None))
+                    else:
+                        now_ns = (await orders.client.clock()).time_ns
+                        self._mark(orders, replace(ticket, state="rejected", ended_ns=now_ns))
 
     async def cancel(self, orders: Orders, name: str) -> None:
         async with self.turns[orders.account]:
@@ -247,16 +252,18 @@ async def _enter(orders: Orders, ticket: Ticket, quantity: Amount) -> Order:
     return await client.submit(asked.symbol, ticket.side, quantity, asked.limit_price, **terms)
 
 
-async def _release(orders: Orders, ticket: Ticket) -> None:
+async def _release(orders: Orders, ticket: Ticket) -> bool:
+    """False for a market order that has nothing to trade with yet."""
     asked, client = ticket.asked, orders.client
     await client.sync()  # an earlier try, whose outcome was lost, has then had its reports
     if not await client.find_order(ticket.id, asked.symbol):
         depth = await client.depth(asked.symbol, 1)
         if asked.type == "market" and not (depth.asks if ticket.side == "buy" else depth.bids):
-            raise Rejected(Reason.CLOSED)  # the first quotes of the day are still to come
+            return False
         await _enter(orders, ticket, (await _size(orders, asked))[0])
     with contextlib.suppress(StorageError):  # the next try will find that the venue has it
         orders.store.save(orders.account, replace(ticket, state="sent"))
+    return True
 
 
 def _changes(orders: Orders, found: Found, asked: Replacement) -> Changes:

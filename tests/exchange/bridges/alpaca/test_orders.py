@@ -367,6 +367,19 @@ def test_a_waiting_order_that_the_open_refuses_is_rejected(alpaca, venue):
     assert (again(alpaca, first).status, again(alpaca, second).status) == ("new", "rejected")
 
 
+@pytest.mark.parametrize(("phase", "asks"), [("auction", [(100, 10)]), ("open", [])])
+def test_a_market_order_that_must_wait_on_holds_up_no_limit_order(alpaca, venue, phase, asks):
+    venue.set_book("AAPL", asks=asks)
+    with venue.client("admin") as admin:
+        admin.set_phase("AAPL", "halt")
+        placed = order(alpaca, "buy", 1), order(alpaca, "buy", 1, 90)
+        admin.set_phase("AAPL", phase)
+        assert [again(alpaca, each).status for each in placed] == ["accepted", "new"]
+        admin.submit("AAPL", "sell", 1, 100)
+        admin.set_phase("AAPL", "open")
+    assert again(alpaca, placed[0]).status == "filled"
+
+
 def test_the_test_switches_apply(alpaca, venue):
     venue.refuse_next("alpaca")
     with refused(403, "told to refuse"):
