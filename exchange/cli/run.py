@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator
 from decimal import Decimal
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
@@ -19,8 +20,11 @@ from exchange.cli import up
 from exchange.cli.common import AccountOption, TokenOption, VenueOption, format_table
 from exchange.client.blocking import Client
 from exchange.client.connector import DEFAULT_PORT
-from exchange_protocol.errors import ExchangeError, VenueUnavailable
+from exchange.client.results import AccountFill
+from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
 from exchange_protocol.names import check_account_name, join_address, split_address
+from ringbuf.files import replace_file
+from ringbuf.limits import explain
 
 if TYPE_CHECKING:
     from exchange.venue.embedded import Venue
@@ -43,6 +47,7 @@ def run(
     """Run an Alpaca bot, unchanged: exchange run --symbols AAPL -- python bot.py
 
     With --symbols, --config, --follow or --data-dir it starts a simulated venue of its own.
+    Then by default the ports are free ones, the lot is 0.0001, and the account has 100,000.
     """
     account = "default" if account is None else account
     check_account_name(account)
@@ -90,18 +95,26 @@ def _own_venue(flags: dict[str, Any]) -> Iterator["Venue"]:
     flags = {**flags, "simulate": True, "port": flags["port"] or 0}
     if (flags["symbols"] or flags["follow"]) and not flags["config"]:
         flags["lot"] = flags["lot"] or LOT
-    chosen = msgspec.to_builtins(up.read_flags(**flags))
+    chosen, ready_file = msgspec.to_builtins(up.read_flags(**flags)), flags["ready_file"]
     with Venue(**{key: each for key, each in chosen.items() if each != []}) as venue:
-        if flags["ready_file"]:
-            flags["ready_file"].write_bytes(msgspec.json.encode(venue.ready))
         _await_quotes(venue.address)
         try:
+            if ready_file:
+                _write_ready_file(ready_file, venue.ready)
             yield venue
         finally:
-            if flags["ready_file"]:
-                flags["ready_file"].unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                if ready_file:
+                    ready_file.unlink()
             if log := venue.log.strip():
                 _say(log)
+
+
+def _write_ready_file(path: Path, content: dict[str, Any]) -> None:
+    try:
+        replace_file(path, [msgspec.json.encode(content), b"\n"], sync=False)
+    except OSError as error:
+        raise BadInput(f"cannot write the ready file {path}: {explain(error)}") from None
 
 
 def _await_quotes(address: str) -> None:
@@ -173,7 +186,7 @@ def _wait_for(command: list[str], environment: dict[str, str]) -> int:
     return status if status >= 0 else 128 - status
 
 
-def _summary(client: Client, began_ns: int, earlier: list[Any], equity: Decimal) -> str:
+def _summary(client: Client, began_ns: int, earlier: list[AccountFill], equity: Decimal) -> str:
     from exchange.bridges.alpaca.formats import moment
 
     fills = client.fills(since=began_ns, limit=SHOWN_FILLS)

@@ -171,6 +171,17 @@ def test_mistakes(venue, guarded):
 
 
 @pytest.mark.slow
+def test_the_ready_file_is_as_that_of_up(guarded, tmp_path):
+    ready = tmp_path / "ready.json"
+    show = "sh", "-c", 'ls -l "$0" && cat "$0"', ready
+    done = run("run", "--symbols", "AAPL", "--ready-file", ready, "--", *show, env=guarded)
+    assert re.fullmatch(r'-rw-------.*\n\{.*"pids".*\}\n', done.stdout)
+    assert not ready.exists()
+    words = "run", "--symbols", "AAPL", "--ready-file", ready / "none", "true"
+    assert "cannot write the ready file" in complaint(*words, env=guarded)
+
+
+@pytest.mark.slow
 def test_the_readmes_bot_trades_on_a_venue_of_its_own(guarded):
     assert "exchange" not in (ROOT / "examples/moving_average.py").read_text().lower()
     (line,) = re.findall(r"^exchange (run .*)", (ROOT / "README.md").read_text(), re.MULTILINE)
