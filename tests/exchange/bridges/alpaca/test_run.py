@@ -190,6 +190,8 @@ def test_the_readmes_bot_trades_on_a_venue_of_its_own(guarded):
     at, fixed = words.index("--"), ["--start", "2024-03-04 10:00", "--speed", 1, "--seed", 2]
     done = run(*words[:at], *fixed, *words[at:], "--looks", 1, env=guarded, cwd=ROOT)
     assert re.fullmatch(r"10:0\d AAPL short \S+ long \S+\n", done.stdout)
-    assert re.search(
-        r"page is at http://127.0.0.1:\d+\n.* buy +99\.99 .*Profit ", done.stderr, re.DOTALL
-    )
+    assert re.search(r"page is at http://127.0.0.1:\d+\n.* buy .*Profit ", done.stderr, re.DOTALL)
+    # The ask moves in real time, so the size varies. It may also move a few ticks before the fill.
+    fills = re.findall(r" buy +(\S+) +AAPL +(\S+)", done.stderr)
+    spent = sum(float(size) * float(price) for size, price in fills)
+    assert spent == pytest.approx(10_000, abs=10)
