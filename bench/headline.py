@@ -6,20 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import psutil
-
 from bench import single, trips, workloads
 from bench.measure import Effort, Samples, alternate, ratio, run_alone, seconds, spread, table
 from bench.probe import Probe, probe
-from bench.processes import cpu_seconds
-from bench.venue import checked_load, subscriber
 from bench.yardsticks import Floor, chain
-from exchange import BatchFeed, Feed, OrderBook
-from exchange.load.run import Plan
+from exchange import OrderBook
 
 PAUSES = {"no pause": (0, 10_000), "1 ms apart": (0.001, 500), "10 ms apart": (0.01, 100)}
 WAYS = {"raw": "in raw frames", "client": "through `Client.submit`"}
-SUBSCRIBERS = {"no subscriber": None, "a `BatchFeed`": BatchFeed, "a `Feed`": Feed}
+SUBSCRIBERS = {"no subscriber": None, "a `BatchFeed`": "BatchFeed", "a `Feed`": "Feed"}
 CHECKS = {"limits": {"max_position": 2**60}, "cash": {"cash": 10**12}}
 
 
@@ -59,26 +54,18 @@ def _round_trips(probes: Sequence[Probe], effort: Effort) -> Iterator[Row]:
 
 
 def _floods(probes: Sequence[Probe], floor: Floor, effort: Effort) -> Iterator[Row]:
-    """This checkout's generator and subscribers serve both, so that only the venues differ."""
-    plan = Plan(effort.size(10_000_000))
+    def flood(each: Probe, costs_ns: Samples) -> float:
+        rate, cost_ns = each.ask("flood", effort.size(10_000_000))
+        costs_ns.append(cost_ns)
+        return float(rate)
 
-    def flood(address: str, gateway: int, costs_ns: Samples) -> float:
-        before = cpu_seconds(psutil.Process(gateway))
-        rate = checked_load(address, plan).messages_per_second / 1e6
-        costs_ns.append((cpu_seconds(psutil.Process(gateway)) - before) * 1e9 / plan.messages)
-        return rate
-
-    venues = [each.ask("start_venue", 8) for each in probes]
     for name, kind in SUBSCRIBERS.items():
         costs: list[Samples] = [[] for _ in probes]
-        with contextlib.ExitStack() as stack:
-            if kind:
-                for address, _ in venues:
-                    stack.enter_context(subscriber(address, kind))
-            floods = [
-                partial(flood, at, pid, into) for (at, pid), into in zip(venues, costs, strict=True)
-            ]
-            limit, rates = _in_turn(effort, [floor.rate], floods)
+        floods = [
+            partial(flood, each, into) if each.ask("start_venue", 8, kind) else None
+            for each, into in zip(probes, costs, strict=True)
+        ]
+        limit, rates = _in_turn(effort, [floor.rate], floods)
         yield Row(f"Whole venue with {name}, M/s", "`floor.cpp`", rates, limit * len(probes))
         if not kind:
             floor_ns = [[1000 / rate for rate in limit[0]]] * len(probes)

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bench.measure import Effort, number, ratio, run_alone, spread, table
-from bench.processes import elsewhere, symbols
+from bench.processes import elsewhere, subscriber, symbols
 from bench.trips import client_trips, connect, frame_trips, raw_trips
-from bench.venue import checked_load, subscriber
+from bench.venue import checked_load
 from exchange import Venue
 from exchange.load.result import LoadResult
 from exchange.load.run import Plan

@@ -15,9 +15,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import psutil
+
+import exchange
 from bench import engine, single, trips, workloads
 from bench.measure import Effort, seconds
-from bench.processes import symbols
+from bench.processes import cpu_seconds, subscriber, symbols
 from exchange import BadInput, OrderBook, Venue
 
 BENCH = Path(__file__).resolve().parent
@@ -32,11 +35,24 @@ class _Subject(contextlib.ExitStack):
         self._out = engine.output_for(max(self._flows.values(), key=lambda f: len(f.commands)))
         self._venue: Any = None
 
-    def start_venue(self, count: int) -> tuple[str, int]:
-        """In place of the last. Returns its address and its gateway's process id."""
+    def start_venue(self, count: int, feed: str | None = None) -> bool:
+        """In place of the last. False if there is no such class of feed to subscribe with."""
         self.close()
+        if feed and not hasattr(exchange, feed):
+            return False
         self._venue = self.enter_context(Venue(symbols(count)))
-        return self._venue.address, self._venue.ready["pids"]["gateway"]
+        if feed:
+            self.enter_context(subscriber(self._venue.address, feed))
+        return True
+
+    def flood(self, messages: int) -> tuple[float, float]:
+        """Million messages a second, and the gateway's nanoseconds for each."""
+        gateway = psutil.Process(self._venue.ready["pids"]["gateway"])
+        words = "--json", "--venue", self._venue.address, "--messages", str(messages)
+        before = cpu_seconds(gateway)
+        printed = subprocess.check_output([sys.executable, "-P", "-m", "exchange", "load", *words])
+        cost_ns = (cpu_seconds(gateway) - before) * 1e9 / messages
+        return json.loads(printed)["messages_per_second"] / 1e6, cost_ns
 
     def trip_us(self, way: str, count: int, pause_s: float) -> float:
         measure = trips.raw_trips if way == "raw" else trips.client_trips

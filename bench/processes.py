@@ -7,6 +7,7 @@ from typing import Any
 
 import psutil
 
+import exchange
 from exchange import Venue
 
 FORK = multiprocessing.get_context("fork")
@@ -55,3 +56,24 @@ def memory_mb(venue: Venue) -> float:
     """Proportional set size, which counts a shared page once. Only Linux has it."""
     infos = [each.memory_full_info() for each in family(venue)]
     return sum(float(getattr(each, "pss", each.rss)) for each in infos) / 2**20
+
+
+def _subscribe(address: str, kind: str, ready: Any) -> None:
+    with getattr(exchange, kind)(address) as feed:
+        ready.set()
+        if kind == "Feed":
+            gaps = (event for event in feed if event.type == "gap")
+        else:
+            gaps = (events for events in feed if events["kind"][0] == exchange.EventKind.GAP)
+        for _ in gaps:
+            raise SystemExit("the subscriber fell behind")
+
+
+@contextlib.contextmanager
+def subscriber(address: str, kind: str = "Feed") -> Iterator[psutil.Process]:
+    """A `Feed` or a `BatchFeed` in another process that reads every trade and depth update."""
+    with elsewhere(_subscribe, address, kind, ready := FORK.Event()) as process:
+        ready.wait()
+        yield process
+        if process.status() == psutil.STATUS_ZOMBIE:
+            raise SystemExit("the subscriber ended early")

@@ -5,7 +5,6 @@ import os
 import selectors
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,8 @@ from bench.measure import (
     spread,
     table,
 )
-from bench.processes import FORK, cpu_seconds, elsewhere, family, symbols
-from exchange import BatchFeed, Feed, Venue
+from bench.processes import FORK, cpu_seconds, elsewhere, family, subscriber, symbols
+from exchange import Feed, Venue
 from exchange.load.result import LoadResult
 from exchange.load.run import Plan, run_load
 from exchange_protocol.codes import EventKind
@@ -38,27 +37,6 @@ def checked_load(address: str, plan: Plan) -> LoadResult:
     if failure:
         raise failure
     return result
-
-
-def _subscribe(address: str, kind: type[Feed | BatchFeed], ready: Any) -> None:
-    with kind(address) as feed:
-        ready.set()
-        if isinstance(feed, Feed):
-            gaps: Iterator[object] = (event for event in feed if event.type == "gap")
-        else:
-            gaps = (events for events in feed if events["kind"][0] == EventKind.GAP)
-        for _ in gaps:
-            raise SystemExit("the subscriber fell behind")
-
-
-@contextlib.contextmanager
-def subscriber(address: str, kind: type[Feed | BatchFeed] = Feed) -> Iterator[psutil.Process]:
-    """A feed in another process that reads every trade and depth update."""
-    with elsewhere(_subscribe, address, kind, ready := FORK.Event()) as process:
-        ready.wait()
-        yield process
-        if process.status() == psutil.STATUS_ZOMBIE:
-            raise SystemExit("the subscriber ended early")
 
 
 def _throughput(effort: Effort) -> None:

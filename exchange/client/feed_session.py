@@ -67,6 +67,7 @@ class FeedSession:
         self.levels = 0
         self.next_trade: dict[str, int] = {}
         self.trades_so_far: dict[str, int] = {}
+        self._lost: dict[str, int] = {}  # `next_trade` at a venue that has been replaced
         self._history = min(earlier, 2**62)
         self.disconnect()
 
@@ -89,6 +90,9 @@ class FeedSession:
     def receive(self, data: bytes) -> None:
         for piece in self._splitter.feed(data):
             if isinstance(piece, bytes):
+                if self._lost:  # told only now, so that no trade after the gap can be missed
+                    heard = (self.directory.by_number[row[2]] for row in _unpack_events(piece))
+                    self._report_lost(dict.fromkeys(each.symbol for each in heard))
                 self.read_events(piece)
             elif piece.kind == NoticeKind.WELCOME:
                 self._subscribe(piece)
@@ -103,9 +107,9 @@ class FeedSession:
         if levels > welcome.depth_levels:
             raise BadInput(f"the feed has {welcome.depth_levels} levels: raise its `depth_levels`")
         if welcome.replaces(self.epoch):
-            for lost in self.next_trade.items():
-                self._report_gap(*lost, 0, None)
+            self._lost |= self.next_trade
             self.next_trade.clear()
+        self._report_lost([each for each in self._lost if each not in self.directory.by_symbol])
         self.epoch, self.shutdown_notice = welcome.origin, None
         named = self.directory.by_symbol if self._symbols is None else self._symbols
         wanted = [self.directory.find(symbol) for symbol in named]
@@ -141,6 +145,11 @@ class FeedSession:
                 add(decode_bars(data[row * FRAME : (row + 1) * FRAME], instrument)[0])
             else:
                 self._read_other(fields, (symbol, sequence, time_ns), instrument)
+
+    def _report_lost(self, symbols: Iterable[str]) -> None:
+        for symbol in symbols:
+            if symbol in self._lost:
+                self._report_gap(symbol, self._lost.pop(symbol), 0, None)
 
     def _report_gap(self, symbol: str, sequence: int, time_ns: int, missed: int | None) -> None:
         self.events.append(events.Gap(symbol, sequence, time_ns, missed))

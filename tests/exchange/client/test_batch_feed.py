@@ -76,6 +76,8 @@ def test_a_replaced_venue_is_a_gap_under_the_new_numbers():
     session.events.clear()
     session.connect()
     session.receive(welcome("B", 2))
+    assert len(session.events) == 1  # B's waits until the feed is sure to get what follows it
+    session.receive(record(EventKind.SUBSCRIBED, 0, 1))
     gaps = np.concatenate(session.events)[["kind", "symbol", "sequence", "quantity"]]
     assert gaps.tolist() == [(EventKind.GAP, ALL_SYMBOLS, 8, 0), (EventKind.GAP, 0, 5, 0)]
 

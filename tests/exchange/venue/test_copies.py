@@ -54,13 +54,15 @@ def test_clients_are_told_of_a_restored_copy_and_not_of_a_restart(tmp_path):
             trade(venue, 3, 4, 5)  # past the numbers that they have seen
             gap = next(feed)
             assert (gap.type, gap.missed) == ("gap", None)
+            trade(venue, 6)  # before the feed is read again
+            assert next(feed).quantity == 6
             assert next(alice.reports(PATIENCE)).type == "gap"
             assert first_on_a_websocket(venue, resume=place)[1]["type"] == "gap"
             with venue.client("alice", resume=late) as later:
                 assert next(later.reports(PATIENCE)).type == "gap"
             with venue.client("alice", resume=early) as earlier:  # whose history the copy shares
                 assert next(earlier.reports(PATIENCE)).quantity == 3
-            assert [each.remaining for each in alice.open_orders()] == [88]
+            assert [each.remaining for each in alice.open_orders()] == [82]
 
 
 @pytest.mark.slow
