@@ -15,8 +15,8 @@ from ringbuf.archive import LOG, Archive, ArchiveFile, append, size_of, spans
 from ringbuf.background import say
 from ringbuf.jit import Array, Record, compiled, i64, inline, machine_code, u64
 from ringbuf.limits import explain
-from ringbuf.native import load_acquire
-from ringbuf.ring import Rings, capacity, consume, read, slot_at, waiting
+from ringbuf.native import load_acquire, prefetch
+from ringbuf.ring import READ_AHEAD, Rings, capacity, consume, read, slot_at, waiting
 
 FILE = "reports"
 
@@ -36,6 +36,7 @@ def _next_run(archive: Archive, reports: Array, start: int) -> tuple[int, int]:
     """The log of the report at `start`, and where those for that log end."""
     log, end = _log_of(archive, reports[u64(start)]), start + 1
     while end < len(reports) and _log_of(archive, reports[u64(end)]) == log:
+        prefetch(reports, end + READ_AHEAD)
         end += 1
     return log, end
 

@@ -11,8 +11,8 @@ from exchange_protocol.records import COMMAND, SHARD_STATS, SHARE
 from ringbuf.bundle import Bundle
 from ringbuf.clock import CLOCK, venue_time
 from ringbuf.jit import Array, Record, compiled, i64, inline, u64
-from ringbuf.native import clear_record, clock_ns, copy_record, load_acquire, unlikely
-from ringbuf.ring import CONTROL, Rings, publish
+from ringbuf.native import clear_record, clock_ns, copy_record, load_acquire, prefetch, unlikely
+from ringbuf.ring import CONTROL, READ_AHEAD, Rings, publish
 
 REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
 SECOND_NS = 10**9
@@ -72,6 +72,7 @@ def _next_slot(routes: Routes, shard: int, lead_ns: int) -> Record:
     at = u64(shard), u64(cursor.head & (routes.slots.shape[1] - 1))
     cursor.head += 1
     routes.leads[at] = lead_ns
+    prefetch(routes.slots[at[0]], at[1] + u64(READ_AHEAD))
     return routes.slots[at]
 
 
@@ -187,6 +188,30 @@ def _may_name_all(kind: int) -> bool:
     )
 
 
+@inline
+def _is_unhindered(permit: Record, account: int) -> bool:
+    has_checks = permit.has_cash or permit.counts_open_orders or permit.refuse_next
+    return not (account == NO_ACCOUNT or has_checks or permit.message_cost_ns)
+
+
+@inline
+def _pass_orders(
+    routes: Routes, frames: Array, index: int, end: int, account: int, times: tuple[int, int]
+) -> int:
+    """An unhindered account's orders, cancels and modifies. Returns the index of any other."""
+    while index < end:
+        frame = frames[u64(index)]
+        is_order = Kind.NEW <= frame.kind <= Kind.MODIFY and frame.symbol < len(routes.shard_of)
+        if unlikely(not (is_order and _has_room(routes, routes.shard_of[frame.symbol], STAMPS))):
+            break
+        command = _next_slot(routes, routes.shard_of[frame.symbol], times[1])
+        copy_record(command, frame)
+        command.time_ns, command.account = times[0], account
+        command.refusal = command.open_elsewhere = 0
+        index += 1
+    return index
+
+
 @compiled
 def route(
     routes: Routes,
@@ -206,6 +231,10 @@ def route(
     number = 0 if account == NO_ACCOUNT else account
     permit, stop = routes.permits[number], Stop.DONE
     while index < end:
+        if _is_unhindered(permit, account):
+            index = _pass_orders(routes, frames, index, end, account, times)
+            if index == end:
+                break
         prefixes = (
             _count_prefixes(frames, index, end)
             if unlikely(frames[u64(index)].kind == Kind.INSTRUCTIONS)

@@ -16,8 +16,8 @@ from matcher.publisher import Changed, mark_changed, mark_symbol, pause_after, w
 from ringbuf.bundle import Bundle
 from ringbuf.idle import NOTHING, PACE, sleep, spin
 from ringbuf.jit import Array, compiled, inline
-from ringbuf.native import call_entry, clock_ns
-from ringbuf.ring import CONTROL, Rings, consume, peek, room, waiting, write
+from ringbuf.native import call_entry, clock_ns, prefetch
+from ringbuf.ring import CONTROL, READ_AHEAD, Rings, consume, peek, room, waiting, write
 
 BATCH = 4096
 REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
@@ -142,6 +142,7 @@ def serve(loop: Loop, book: Book, changed: Changed, journaled: int) -> tuple[int
             and count < min(available, BATCH)
             and commands.slots[0, start + count].kind < Kind.ORDERS
         ):
+            prefetch(commands.slots[0], start + count + READ_AHEAD)
             count += 1
         if count:
             batch = commands.slots[0][start : start + count]

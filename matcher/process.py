@@ -141,7 +141,9 @@ def _look_ahead(book: Book, commands: Array, index: int) -> None:
 @inline
 def _run_plain(book: Book, commands: Array, index: int, end: int, with_care: bool) -> int:
     """Returns where it stopped. Without care, nothing may expire and no account be checked."""
-    looks_until = len(commands) - 3 * LOOK_AHEAD if book.state[0].live > LARGE_BOOK else 0
+    # In a venue, other work pushes even a small book out of the cache between batches.
+    is_cold = book.state[0].live > LARGE_BOOK or book.state[0].publishes
+    looks_until = len(commands) - 3 * LOOK_AHEAD if is_cold else 0
     expiry_ns = next_expiry(book)
     while index < end:
         command = commands[u64(index)]

@@ -19,6 +19,8 @@ from ringbuf.memory import shared_array
 from ringbuf.native import copy_records, full_fence, libc_write, load_acquire, store_release
 from ringbuf.signatures import ANY_RECORD
 
+READ_AHEAD = 24  # slots to prefetch, as each was last touched by another core
+
 # Fields with different writers sit 128 bytes apart, as cache lines are fetched in pairs.
 CONTROL = np.dtype(
     {
