@@ -10,7 +10,7 @@ from typing import NamedTuple
 from exchange_protocol.settings import MEGABYTE, Settings
 from matcher.book import Book
 from matcher.journal import Appender, Segment, SegmentName, start_segment
-from matcher.snapshot import take_snapshot
+from matcher.snapshot import bytes_to_save, take_snapshot
 from matcher.snapshot_file import write_snapshot
 from ringbuf.background import Fork, say
 from ringbuf.files import drafting, make_folder, put_in_place
@@ -18,6 +18,7 @@ from ringbuf.limits import explain
 from ringbuf.producer import Producer
 
 RETRY_S = 5.0  # between attempts to write again what was deleted
+FORK_BYTES = 2**20  # of a book, below which saving it takes less time than a fork does
 
 
 class _Draft(NamedTuple):
@@ -71,7 +72,7 @@ class Keeper:
         is_lost = self._is_lost() and time.monotonic() >= self._retry_at
         if may_save and not self._draft and (is_lost or self.journal.size > self.segment_end):
             self._retry_at = time.monotonic() + RETRY_S
-            self._save(position, in_background=True)
+            self._save(position, in_background=self._sync or bytes_to_save(self._book) > FORK_BYTES)
         elif self.journal.size > self._most_bytes:
             self._next_segment(position)
 

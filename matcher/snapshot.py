@@ -64,6 +64,13 @@ class Snapshot(NamedTuple):
     version: int = RULES_VERSION
 
 
+def bytes_to_save(book: Book) -> int:
+    """How many `take_snapshot` would go through."""
+    pools = "orders", "holdings", "extras"
+    used = (getattr(book, name)[: book.state[f"{name}_used"][0]] for name in pools)
+    return sum(each.nbytes for each in (*used, book.instruments, book.accounts, book.limits))
+
+
 def take_snapshot(book: Book, reports: int = 0) -> Snapshot:
     state = book.state[0]
     holdings = book.holdings[: state["holdings_used"] + 1]
