@@ -160,6 +160,7 @@ STATE = _record(
     reports="i8",  # written to the output and not yet taken
     events="i8",
     spill="i8",  # address of the function that takes the output when it is full
+    process_at="i8",  # that of `process`, for compiled callers
     high="i8",  # range of the prices that the current command has printed; 0 if none
     low="i8",
     trades="i8",

@@ -1,7 +1,6 @@
 """Runs the matching loop from Python, and takes its output."""
 
 import ctypes
-import functools
 import weakref
 from collections.abc import Callable
 from typing import TypeAlias
@@ -37,14 +36,13 @@ class Engine:
         self._failure: BaseException | None = None
         self.grows = bool(book.state["grows"][0])
         self._process = machine_code(process)
-        self.enter_limit_order = functools.partial(
-            machine_code(enter_limit_order), book, address_of(process)
-        )
+        self.enter_limit_order = machine_code(enter_limit_order)
         self._best_prices = machine_code(best_prices)
         self._words = book.state.view(np.int64).data
         spill = weakref.WeakMethod(self._spill)  # no cycle, so that a book is freed promptly
         self._callback = ctypes.CFUNCTYPE(None)(lambda: (spill() or int)())
         book.state["spill"] = ctypes.cast(self._callback, ctypes.c_void_p).value
+        book.state["process_at"] = address_of(process)
         book.state["publishes"] = book.state["publishes_orders"] = publishes
         book.state["writes_terms"] = publishes and book.state["version"][0] > 1
 

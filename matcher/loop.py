@@ -24,7 +24,6 @@ REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
 
 PLAN = np.dtype(
     [
-        ("process_at", "i8"),
         ("until_ns", "i8"),  # when Python wants its turn
         ("segment_end", "i8"),  # or at this size of the journal
         ("slices", "i8"),  # of polling, before a sleep
@@ -99,7 +98,7 @@ def _count(loop: Loop, book: Book, batch: Array) -> None:
 @inline
 def _apply(loop: Loop, book: Book, changed: Changed, batch: Array) -> None:
     state = book.state[0]
-    call_entry(loop.plan[0].process_at, book, batch)
+    call_entry(state.process_at, book, batch)
     _flush(loop, book)
     mark_changed(changed, book.instruments, batch)
     if state.expired_in:

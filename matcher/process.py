@@ -194,7 +194,6 @@ def process(book: Book, commands: Annotated[Array, COMMAND]) -> int:
 @compiled
 def enter_limit_order(
     book: Book,
-    process_at: int,
     side: int,
     quantity: int,
     order_id: int,
@@ -207,5 +206,5 @@ def enter_limit_order(
     command, first = book.limit_order[0], book.reports[0]
     command.kind, command.side, command.quantity, command.price = Kind.NEW, side, quantity, price
     command.client_order_id, command.time_ns, command.account = order_id, time_ns, account
-    count = call_entry(process_at, book, book.limit_order)
+    count = call_entry(book.state[0].process_at, book, book.limit_order)
     return i64(first.venue_id if count == 1 and first.kind == ReportKind.ACCEPTED else -count)

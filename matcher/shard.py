@@ -23,13 +23,12 @@ from matcher.journal import Segment, current_segments
 from matcher.keeper import Keeper
 from matcher.loop import PLAN, Loop, Need, serve
 from matcher.pools import make_room
-from matcher.process import process
 from matcher.publisher import Publisher
 from matcher.snapshot import restore
 from matcher.snapshot_file import read_snapshot
 from ringbuf import idle
 from ringbuf.background import say
-from ringbuf.jit import Array, address_of, machine_code
+from ringbuf.jit import Array, machine_code
 from ringbuf.limits import explain
 from ringbuf.producer import Producer
 from ringbuf.ring import consume, peek
@@ -97,7 +96,7 @@ class Shard:
             event_controls=events.controls,
             events=events.slots,
         )
-        self._loop.plan[["levels", "process_at"]] = settings.depth_levels, address_of(process)
+        self._loop.plan["levels"] = settings.depth_levels
 
     def _share_funds(self, shares: Array) -> None:
         """Only after a replay, as the gateway must not see the past that it goes through."""

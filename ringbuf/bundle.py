@@ -9,6 +9,7 @@ from typing import Any, ClassVar, get_args, get_type_hints
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.core.typing import templates
 
 from ringbuf.signatures import numba_type
@@ -26,6 +27,7 @@ class _BundleType(types.Type):  # type: ignore[misc]
 class Bundle:
     """Subclass it, and annotate each array. An array may be replaced between compiled calls."""
 
+    __slots__ = ("__dict__", "_address")
     _numba_type_: ClassVar[Any]
     _dtypes: ClassVar[dict[str, Any]]
 
@@ -37,7 +39,8 @@ class Bundle:
 
     def __init__(self, **arrays: Any) -> None:
         table = np.zeros((len(self._fields), _WORDS), np.int64)
-        vars(self).update(_table=table, _address=table.ctypes.data)
+        vars(self)["_table"] = table
+        object.__setattr__(self, "_address", table.ctypes.data)
         for name in self._fields:
             setattr(self, name, arrays[name])
 
@@ -62,9 +65,9 @@ class _Model(extending.models.PrimitiveModel):  # type: ignore[misc]
 
 @extending.unbox(_BundleType)  # type: ignore[untyped-decorator]
 def _unbox(kind: Any, bundle: Any, call: Any) -> Any:
-    number = call.pyapi.object_getattr_string(bundle, "_address")
-    address = call.pyapi.long_as_voidptr(number)
-    call.pyapi.decref(number)
+    """`_address` is the only slot, so it follows the object's header and needs no look-up."""
+    slot = cgutils.pointer_add(call.builder, bundle, object.__basicsize__, bundle.type.as_pointer())
+    address = call.pyapi.long_as_voidptr(call.builder.load(slot))
     return extending.NativeValue(call.builder.bitcast(address, _WORD.as_pointer()))
 
 

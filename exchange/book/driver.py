@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import struct
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -31,7 +32,7 @@ from exchange_protocol.codes import MAX_ORDER_ID, Flag, Kind, Reason, Side
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import text_frames
 from exchange_protocol.names import check_account_name
-from exchange_protocol.prices import CACHED_PRICES, Instrument, Price, Quantity
+from exchange_protocol.prices import CACHED_PRICES, Price, Quantity
 from exchange_protocol.records import COMMAND, FRAME, REPORT, Records, codec
 from exchange_protocol.settings import Settings, build_directory
 from matcher import engine, queries
@@ -41,22 +42,15 @@ from matcher.tables import account_tables, instrument_table
 from ringbuf import jit
 
 _unpack_first = codec(REPORT, "kind", "reason").unpack_from
+_unpack_accepted = codec(REPORT, "side", "quantity", "venue_id").unpack_from
+_unpack_makers = struct.Struct(f"{codec(REPORT).format}{FRAME}x").iter_unpack  # each pair's first
 DEFAULT_ACCOUNT = "default"
-_FILLS = bytes([FILL]) * 256
+_FILL = bytes([FILL])
 
 
 @functools.cache
 def _load_machine_code() -> None:
     jit.prepare(jit.entry_points(engine, queries))
-
-
-def _price_reader(instrument: Instrument) -> Callable[[Price], tuple[int, Decimal]]:
-    @functools.lru_cache(CACHED_PRICES, typed=True)
-    def read(price: Price) -> tuple[int, Decimal]:
-        ticks = instrument.to_ticks(price)
-        return ticks, instrument.to_price(ticks)
-
-    return read
 
 
 class Driver:
@@ -87,7 +81,7 @@ class Driver:
         )
         self._enter = self._engine.enter_limit_order
         self._is_simple = not (self.instrument.is_fractional or self._engine.grows)
-        self._read_price = _price_reader(self.instrument)
+        self._prices: dict[str, tuple[int, Decimal]] = {}
         self._on_report = on_report
         self._untold: deque[Report] = deque()
         self._is_telling = False
@@ -240,32 +234,37 @@ class Driver:
     def _run(self, frame: bytes, number: int, order_id: int) -> Order:
         return self._outcome(self._execute(frame), number, order_id, frame)
 
+    def _read_price(self, price: Price) -> tuple[int, Decimal]:
+        ticks = self.instrument.to_ticks(price)
+        both = ticks, self.instrument.to_price(ticks)
+        if type(price) is str:
+            if len(self._prices) == CACHED_PRICES:
+                self._prices.clear()
+            self._prices[price] = both
+        return both
+
     def _plain_outcome(self, count: int, account: str, price: Decimal) -> Order:
-        """Of a plain limit order. Mostly it has traded with resting orders, and no more."""
+        """Of a plain limit order. Mostly it is accepted, and then come only pairs of fills."""
         self._engine.raise_failure()
-        reports = list(unpack_reports(self._output[: count * FRAME]))
-        _, side, _, _, number, _, quantity, left, order_id, _, _, _, _, venue_id = reports[0]
-        is_only_fills = self._kinds[1:count] == _FILLS[1:count]
-        if self._on_report or self._overflowed or not is_only_fills:
-            return self._outcome(count, number, self._tracker.plain_ids, None)
-        fills, cost, instrument, track = [], 0, self.instrument, self._tracker.track
-        for sequence, raw in enumerate(reports[1:], self._sequence + 2):
-            if raw[ORDER_ID] != order_id or raw[ACCOUNT] != number:
-                owner = account if raw[ACCOUNT] == number else self._name(raw[ACCOUNT])
-                track(raw, sequence, owner)
-                continue
-            _, _, _, _, _, _, size, left, _, at, _, _, time_ns, trade_id = raw
-            fills.append(Fill(instrument.to_price(at), size, trade_id, False, time_ns))
-            cost += at * size
+        tracker, number, kinds = self._tracker, self._numbers[account], self._kinds[1:count]
+        if self._on_report or self._overflowed or kinds.tobytes().strip(_FILL):
+            return self._outcome(count, number, tracker.plain_ids, None)
+        side, quantity, venue_id = _unpack_accepted(self._output)
+        fills, filled, cost, instrument, sequence = [], 0, 0, self.instrument, self._sequence + 2
+        for raw in _unpack_makers(self._output[FRAME : count * FRAME]):
+            _, _, _, _, maker, _, size, _, _, ticks, _, _, time_ns, trade_id = raw
+            tracker.track(raw, sequence, account if maker == number else self._name(maker))
+            fills.append(Fill(instrument.to_price(ticks), size, trade_id, False, time_ns))
+            filled, cost, sequence = filled + size, cost + ticks * size, sequence + 2
         self._sequence += count
-        average = average_price(instrument, cost, quantity - left)
+        left, average = quantity - filled, average_price(instrument, cost, filled)
         order = Order(
-            order_id, account, instrument.symbol, SIDES[side], price,
-            quantity, quantity - left, left, "partial" if left else "filled", fills,
+            tracker.plain_ids, account, instrument.symbol, SIDES[side], price,
+            quantity, filled, left, "partial" if left else "filled", fills,
             "gtc", False, None, None, venue_id, None, average,
         )  # fmt: skip
         if left:
-            self._tracker.orders[account, 0, order_id] = order
+            tracker.orders[account, 0, order.id] = order
         return order
 
     def _outcome(self, count: int, number: int, order_id: int, frame: bytes | None) -> Order:

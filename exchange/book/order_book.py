@@ -92,13 +92,11 @@ class OrderBook(Driver):
             if needs_care or price is None or not is_plain:
                 return self._submit(side, quantity, price, number, instructions)
             # A plain limit order, as most are, is spared the general encoding and decoding.
-            try:
-                ticks, exact = self._read_price(price)
-            except TypeError:  # it cannot be hashed
-                return self._submit(side, quantity, price, number, instructions)
+            known = type(price) is str and self._prices.get(price)
+            ticks, exact = known or self._read_price(price)
             tracker, code = self._tracker, 1 if side == "sell" else 0
-            order_id = tracker.plain_ids + 1
-            venue_id = self._enter(code, quantity, order_id, ticks, self._clock(), number)
+            order_id, time_ns = tracker.plain_ids + 1, self._clock()
+            venue_id = self._enter(self._book, code, quantity, order_id, ticks, time_ns, number)
             if venue_id > 0 and not self._on_report:
                 tracker.plain_ids = order_id
                 self._sequence += 1
@@ -109,7 +107,7 @@ class OrderBook(Driver):
             if self._output[0] == REJECTED:  # the general way explains, or tries another id
                 return self._submit(side, quantity, price, number, instructions)
             tracker.plain_ids = order_id
-            return self._plain_outcome(max(1, -venue_id), account, exact)
+            return self._plain_outcome(1 if venue_id > 0 else -venue_id, account, exact)
 
     def submit_oco(
         self,

@@ -146,7 +146,7 @@ class Steps(Call[Result]):
         self.current = self._advance(self.current)
 
 
-class Stream(Call[Result], abc.ABC):
+class Stream(Call[Result]):  # no ABC, as that would slow `isinstance` for every order
     """Many commands, sent a window at a time. Row `n` goes under the tag `tag + n`."""
 
     @abc.abstractmethod

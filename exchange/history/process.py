@@ -37,7 +37,7 @@ from ringbuf.ring import consume
 from ringbuf.wiring import Wiring
 
 LOOK_S = 0.1
-CALM = 2000  # reports between two looks, at most
+SLOW, CALM = 250, 2000  # reports between two looks, at most
 SQL_STEPS = 10_000  # between two heartbeats, so that a long statement is not taken for a hang
 
 _ANSWERS: dict[type, Callable[[sqlite3.Connection, int, Any], object]] = {
@@ -80,6 +80,7 @@ class History:
         logs.map(is_writer=False)
         self._heads = self._report_heads()
         self._were_calm = np.ones(len(self._heads), np.bool_)
+        self._owed = np.zeros(len(self._heads), np.int64)  # reports that came calmly
         signal.set_wakeup_fd(wiring.history_bell.ring, warn_on_full_buffer=False)
 
     @functools.cached_property
@@ -124,12 +125,16 @@ class History:
         return heads
 
     def _follow_the_calm(self) -> None:
+        """A brisk account is left until it slows down, as the work would delay its orders."""
         before, self._heads = self._heads, self._report_heads()
-        are_calm = self._heads - before <= CALM
-        for account in np.flatnonzero((self._heads > before) & are_calm & self._were_calm).tolist():
+        news = self._heads - before
+        self._owed += news * ((news <= CALM) & self._were_calm)
+        self._were_calm = news <= CALM
+        is_due = (news <= SLOW) | (self._owed >= self._settings.retention.reports // 4)
+        for account in np.flatnonzero((self._owed > 0) & (is_due | (not self.running))).tolist():
+            self._owed[account] = 0
             with contextlib.suppress(Rejected), self._coping():
                 self._catch_up(account)
-        self._were_calm = are_calm
 
     @contextlib.contextmanager
     def _coping(self) -> Iterator[None]:
