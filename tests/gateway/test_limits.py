@@ -98,6 +98,7 @@ def test_connections_past_the_limit_are_refused(strict, connect):
             held.enter_context(connect(strict.address))
 
 
+@pytest.mark.slow
 def test_accounts_past_the_limit_are_refused():
     with Venue("AAPL", limits={"accounts": 2}) as venue:
         for name in ("a", "b", "a"):

@@ -148,6 +148,7 @@ def peak_memory(data, folder):
     return most
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     def peak(pairs):
         return peak_memory("LIMIT,BUY,1,1\nLIMIT,SELL,1,1\n" * pairs, tmp_path)

@@ -260,6 +260,7 @@ def test_the_most_symbols():
     ]
 
 
+@pytest.mark.slow
 def test_ids_that_are_done_are_forgotten(tmp_path):
     def peak(pairs):
         rows = "".join(f"b{n:05},A,B,1,1\ns{n:05},A,S,1,1\n" for n in range(pairs))

@@ -89,6 +89,7 @@ def trades(feed, count):
     return found
 
 
+@pytest.mark.slow
 def test_every_trade_comes_once_across_a_restart():
     with (
         Venue("A") as venue,

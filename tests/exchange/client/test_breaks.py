@@ -23,6 +23,7 @@ from exchange_protocol.frames import Notice, error_notice
 from tests.support import PATIENCE, orders, wait_for
 
 
+@pytest.mark.slow
 def test_clients_that_gave_up_on_a_venue_use_it_once_it_is_back(tmp_path):
     async def main():
         with Venue("AAPL", data_dir=tmp_path) as venue:

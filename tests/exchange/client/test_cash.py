@@ -111,6 +111,7 @@ def test_a_client_of_version_1_is_told_of_an_instrument_that_it_cannot_express(f
     assert notice.reason == Reason.BAD_VERSION and OPTION.encode() in notice.payload
 
 
+@pytest.mark.slow
 def test_cash_holds_through_crashes_and_a_new_layout(tmp_path):
     def check(venue):
         with venue.client("granted") as client:

@@ -93,6 +93,7 @@ def test_of_repeats_in_flight_together_to_different_shards_one_is_placed(venue):
     assert sum(isinstance(each, Rejected) for each in outcomes) == 60
 
 
+@pytest.mark.slow
 def test_a_retry_is_safe_behind_a_stuck_shard_and_through_crashes(tmp_path):
     with Venue("AAPL,MSFT", data_dir=tmp_path) as venue, ThreadPoolExecutor() as pool:
         with frozen(pids(venue)["matcher 0"]):

@@ -138,6 +138,7 @@ def test_they_outlast_any_crash_and_a_damaged_file(tmp_path):
         (tmp_path / "bars.sqlite3").write_bytes(b"x" * 4096)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", [None, pytest.param({}, marks=pytest.mark.slow)])
 def test_a_simulated_symbol_has_a_past_that_agrees_with_itself(schedule):
     instruments = [{"symbol": "A", "reference_price": 50}, {"symbol": "B", "lot": "0.001"}]

@@ -30,6 +30,7 @@ def test_the_book_starts_deep_and_tight():
     assert abs(middle(simulation) - 100) < Decimal("0.05")
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_in_any_process():
     script = (
         "from exchange.sim import Simulation\n"
@@ -55,6 +56,7 @@ def test_a_run_in_pieces_is_the_same_run():
     assert whole.trades == pieces.trades != []
 
 
+@pytest.mark.slow
 def test_the_book_stays_level_and_trades_are_steady():
     simulation = Simulation(scenario="volatile")
     for _ in range(20):

@@ -126,6 +126,7 @@ def test_a_killed_folder_of_format_1_replays_with_no_limit_on_refills(tmp_path):
         assert not seller.depth("AAPL").bids  # that account had asked for cancel on disconnect
 
 
+@pytest.mark.slow
 def test_a_clean_stop_leaves_nothing_to_replay(folder):
     with Venue(data_dir=folder) as venue:
         assert "resumed 5 orders" in venue.log and "replaying" not in venue.log
@@ -135,6 +136,7 @@ def test_a_clean_stop_leaves_nothing_to_replay(folder):
         assert "replaying" in venue.log
 
 
+@pytest.mark.slow
 def test_it_resumes_through_new_symbols_orders_and_shard_counts(folder):
     Venue("TSLA,MSFT,AAPL", data_dir=folder, shards=3).close()
     with Venue("MSFT,AAPL", data_dir=folder, shards=1) as venue:
@@ -142,6 +144,7 @@ def test_it_resumes_through_new_symbols_orders_and_shard_counts(folder):
         assert "TSLA stays listed" in venue.log
 
 
+@pytest.mark.slow
 def test_it_resumes_after_everything_was_killed(tmp_path):
     trade_a_little(venue := Venue("AAPL,MSFT", data_dir=tmp_path))
     kill_everything(venue)
@@ -263,6 +266,7 @@ def test_disk_use_stays_bounded_and_snapshots_lose_nothing(tmp_path):
         assert client.process(orders(1, price=1))["venue_id"][0] > 90_000
 
 
+@pytest.mark.slow
 def test_the_journal_prints_as_json_lines_or_csv(folder):
     commands = [json.loads(line) for line in run("journal", folder).stdout.splitlines()]
     assert [each["client_order_id"] for each in commands] == [1, 2, 3, 4, None, 5, 6, 7]
@@ -283,6 +287,7 @@ def test_the_journal_prints_as_json_lines_or_csv(folder):
     ]
 
 
+@pytest.mark.slow
 def test_with_no_symbols_the_stored_ones_resume_as_they_were(tmp_path):
     fine = {"symbol": "FINE", "tick": "0.005", "lot": 10, "reference_price": 2, "band_percent": 1.5}
     with Venue("AAPL", instruments=[fine], data_dir=tmp_path, shards=2) as venue:

@@ -87,6 +87,7 @@ def test_only_silence_that_the_supervisor_saw_counts(monkeypatch, limit, steps, 
     assert hung == [child] * is_hung
 
 
+@pytest.mark.slow
 def test_http_answers_for_the_other_shards_and_names_the_stuck_one(unwatched):
     venue, before = unwatched, pids(unwatched)
     venue.reset()

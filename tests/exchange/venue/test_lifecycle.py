@@ -91,6 +91,7 @@ def test_the_folder_of_a_venue_that_was_killed_whole_goes_at_the_next_start(tmp_
         assert not folder.exists()
 
 
+@pytest.mark.slow
 def test_stopping_answers_what_was_taken_and_ends_the_feed():
     with Venue("AAPL") as venue, Wire(venue.address, login(b"raw")) as wire:
         with Feed(venue.address, "AAPL", "depth", reconnect=1) as feed:
@@ -140,6 +141,7 @@ def test_default_rings_fit_a_container_on_a_large_machine():
         os.close(bell.ring)
 
 
+@pytest.mark.slow
 def test_a_thousand_symbols_beside_another_venue(venue):
     with Venue([f"S{n}" for n in range(1000)], shards=3) as large, Feed(large.address) as feed:
         assert len({next(feed).symbol for _ in range(1000)}) == 1000
@@ -203,6 +205,7 @@ def test_a_crash_loop_ends_the_venue():
         assert "crash loop: the matcher 0 died 8 times" in venue.log.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_mistakes_at_start_get_one_line(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
@@ -221,6 +224,7 @@ def test_too_little_shared_memory_is_explained():
         Venue("A", shards=256, rings={"commands": 2**26})
 
 
+@pytest.mark.slow
 def test_modules_of_the_user_with_our_names_break_nothing(tmp_path, venue):
     for name in ("config", "gateway", "marketdata"):
         (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong module')")

@@ -54,6 +54,7 @@ def shell(folder, before, *flags):
     assert "Traceback" not in venue.log
 
 
+@pytest.mark.slow
 def test_under_nohup_a_hangup_changes_nothing(tmp_path):
     with shell(tmp_path, "exec nohup", "--symbols", "A") as venue, Client(venue.address) as client:
         os.killpg(venue.pid, signal.SIGHUP)

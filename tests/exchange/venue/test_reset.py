@@ -26,6 +26,7 @@ def history(venue):
     return shown
 
 
+@pytest.mark.slow
 def test_earlier_trades_stay_out_of_the_history_through_any_restart(tmp_path):
     venue = Venue("AAPL", data_dir=tmp_path)
     with venue, Feed(venue.address, "AAPL", "trades", timeout=PATIENCE) as connected:

@@ -112,6 +112,7 @@ def test_past_retention_its_outcome_is_unknown_and_it_is_not_sent_again(fragile)
         assert alice.positions()["AAPL"].quantity == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 def test_random_crashes_under_load(seed, tmp_path):
     assert run_round(seed, tmp_path).kills

@@ -163,6 +163,7 @@ def test_a_message_that_is_too_large_ends_the_session(fix):
     assert fix.read() is None
 
 
+@pytest.mark.slow
 def test_a_silent_client_is_tested_and_then_dropped(venue, connect):
     fix = connect(venue)
     fix.send("A", "98=0|108=1")

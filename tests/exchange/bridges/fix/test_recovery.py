@@ -56,6 +56,7 @@ def test_requests_that_a_crash_kept_from_the_venue_are_refused(venue, fix):
     assert live_ids(venue, fix) == [order_id]
 
 
+@pytest.mark.slow
 def test_a_crash_in_a_stream_of_orders_gives_each_one_outcome(venue, fix):
     orders = {number: f"11={number}|55=AAPL|{BUY}" for number in range(2, 802)}
     fix.socket.sendall(b"".join(fix.encode("D", each) for each in orders.values()))
@@ -96,6 +97,7 @@ def test_a_session_goes_on_after_a_restart(tmp_path, connect, stop):
         fix.read().check(f"34=2|43=Y|122={first[52]}|17={first[17]}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_in_history", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_orders_are_restated_when_their_reports_are_gone(connect, is_in_history):
     with Venue("AAPL", retention={"reports": 64}) as venue, venue.client("bob") as bob:

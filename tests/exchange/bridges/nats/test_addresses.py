@@ -65,6 +65,7 @@ def test_bad_addresses(address, words):
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_a_market_over_tls_behind_a_server_that_is_down(secure, keys):
     down, up = f"127.0.0.1:{free_port()}", f"127.0.0.1:{secure.port}"
     url = f"tls://u:se,cret@{down},tls://u:se,cret@{up}?ca={keys}/ca.pem"

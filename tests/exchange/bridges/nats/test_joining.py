@@ -24,6 +24,7 @@ async def show_life(message):
     await message.respond(b"")
 
 
+@pytest.mark.slow
 def test_a_symbol_claimed_twice_is_refused_at_start(market):
     line = complaint("up", "--symbols", "AMD,MSFT", "--port", 0, "--nats", market.url)
     assert "already owns MSFT" in line
@@ -70,6 +71,7 @@ def test_no_server_at_first_start():
     assert f"cannot use NATS at nats://127.0.0.1:{port} (nothing listens" in line
 
 
+@pytest.mark.slow
 def test_only_a_loopback_server_is_joined_without_tokens(server):
     unfamiliar = server.url.replace("127.0.0.1", "127.1")  # the same server, by another spelling
     for address in (unfamiliar, f"{server.url},{unfamiliar}"):

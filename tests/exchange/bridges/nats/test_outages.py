@@ -144,6 +144,7 @@ def test_trading_goes_on_without_nats_and_the_bus_catches_up(market):
     assert stored == [each.sequence for each in trades]
 
 
+@pytest.mark.slow
 def test_what_is_past_retention_is_announced(server, tmp_path):
     options = {"nats": server.url, "data_dir": tmp_path / "data", "idle": "sleep"}
     options["retention"] = {"trades": 64, "reports": 64}
@@ -248,6 +249,7 @@ def test_a_silent_venue_loses_its_symbols_and_applies_nothing_on_waking(server):
             assert local.open_orders() == []
 
 
+@pytest.mark.slow
 def test_a_stream_that_discards_is_not_sent_old_trades_again(server):
     with Plain(server.url) as plain:
         streams, subjects = plain.nats.jetstream(), ["exchange.v1.trades.*"]
