@@ -85,6 +85,8 @@ MUTANTS = {  # the file in matcher/, what it says, and what it is made to say
         "holding.open[side] > reducing",
         "holding.open[side] > reducing > 0",
     ),
+    "cash-bound-ignores-the-mark": ("funds.py", "if holding.position:", "if False:"),
+    "cash-bound-ignores-fills": ("funds.py", "state.is_valued and ", ""),
 }
 
 

@@ -1,4 +1,4 @@
-"""Sizes that the property tests do not reach."""
+"""Sizes and sequences that the property tests do not reach."""
 
 import random
 
@@ -22,7 +22,7 @@ from matcher.book import SMALLEST_INDEX_BITS
 from matcher.engine import Engine
 from matcher.process import LARGE_BOOK
 from tests.matcher.pair import Pair, World
-from tests.model_types import Listing
+from tests.model_types import Listing, Terms
 
 
 def new(order_id, side, quantity, price, **rest):
@@ -119,3 +119,23 @@ def test_exits_start_in_any_phase_and_wait_there_for_the_open(phase):
     pair.compare_everything()
     assert pair.model.seen[f"exits that start in phase {phase.name}"]
     assert [each.remaining for each in pair.model.orders()] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("margin", "before", "meanwhile", "too_much"),
+    [
+        (1, [], [(1, 1, 1, 1000), (0, 0, 1, 1000), (1, 0, 2, 1), (2, 1, 2, 1)], (0, 0, 95, 100)),
+        (1, [(1, 0, 50, 100), (0, 1, 50, 100)], [(1, 0, 1, 140)], (0, 1, 10, 200)),
+        (2, [(1, 1, 150, 100), (0, 0, 150, 100)], [(1, 1, 1, 70)], (0, 0, 20, 50)),
+    ],
+    ids=["a loss on a fill", "a bid above a short position", "an ask below a long one"],
+)
+def test_buying_power_follows_what_happens_within_one_batch(margin, before, meanwhile, too_much):
+    pair = Pair(World(terms=(Terms(cash=10_000, margin=margin), Terms(), Terms())))
+    affordable = [(0, 0, 1, 1), (0, 1, 1, 1001)]
+    for number, (account, *terms) in enumerate([*before, *affordable, *meanwhile]):
+        pair.send(new(number, *terms, account=account))
+    pair.send({"kind": Kind.CANCEL, "client_order_id": len(before) + 1})
+    pair.send(new(99, *too_much[1:]))
+    pair.compare_everything()
+    assert pair.observer.reasons[Reason.BUYING_POWER] == 1

@@ -1,5 +1,6 @@
 import copy
 import itertools
+import random
 from decimal import Decimal
 
 import numpy as np
@@ -172,3 +173,21 @@ def test_misuse_is_named():
         book.process(batch(), out=[])
     with pytest.raises(BadInput, match="by its name"):
         book.submit("buy", 1, 1, account=5)
+
+
+@pytest.mark.parametrize("stp", ["none", "cancel_resting"])
+def test_the_short_way_for_plain_orders_gives_what_the_general_way_does(stp):
+    dice = random.Random(1)
+    short, general = (OrderBook(clock=int, account_defaults={"stp": stp}) for _ in range(2))
+    statuses = set()
+    for _ in range(1500):
+        price = dice.choice([str, int, float, Decimal])(dice.randint(95, 105))
+        terms = dice.choice(["buy", "sell"]), dice.randint(1, 30), price
+        rare = dice.choice([{}] * 12 + [{"display": 1}, {"stop_price": dice.randint(95, 105)}])
+        given = rare | {"account": dice.choice("abc")}
+        order = short.submit(*terms, **given)
+        assert order == general.submit(*terms, tif="gtc", **given)
+        statuses.add(order.status)
+    assert statuses >= {"open", "partial", "filled"}
+    assert list(short.reports()) == list(general.reports())
+    assert short.open_orders() == general.open_orders()
