@@ -17,9 +17,9 @@ from gateway.report_logs import NONE_FULL, collect
 from gateway.routing import Routes, route
 from ringbuf.archive import Archive, size_of
 from ringbuf.bundle import Bundle
-from ringbuf.idle import PACE, any_waiting, set_asleep, yield_until
+from ringbuf.idle import PACE, any_waiting, may_sleep, set_asleep, yield_until
 from ringbuf.jit import Array, compiled, i64, inline
-from ringbuf.native import POLL_ENTRY, clock_ns, full_fence, libc_read, libc_write, poll_all
+from ringbuf.native import POLL_ENTRY, clock_ns, libc_read, libc_write, poll_all
 from ringbuf.ring import Rings
 
 MOST_LANES = 32
@@ -81,10 +81,7 @@ def _wait(lanes: Lanes, entries: Array, reports: Array, answers: Array, until_ns
         if poll_all(entries, 0):
             return True
         if clock_ns(MONOTONIC) >= until_ns or not yield_until(lanes.pace[0], began_ns):
-            set_asleep(reports, 1)
-            set_asleep(answers, 1)
-            full_fence()  # pairs with the fence in ring.publish
-            is_due = any_waiting(reports) or any_waiting(answers)
+            is_due = not may_sleep(reports, answers, 1)
             timeout_ms = 0 if is_due else max(0, until_ns - clock_ns(MONOTONIC)) // 1_000_000 + 1
             is_due |= poll_all(entries, timeout_ms) > 0
             set_asleep(reports, 0)

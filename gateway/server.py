@@ -33,7 +33,7 @@ from gateway.questions import Questions
 from gateway.report_logs import ReportLogs, take_piece
 from gateway.status import StatusBoard
 from ringbuf.archive import ArchiveFile
-from ringbuf.idle import create_pace
+from ringbuf.idle import NOTHING, create_pace
 from ringbuf.jit import Array, machine_code
 from ringbuf.limits import explain
 from ringbuf.server import PERIOD_S, Server
@@ -175,7 +175,8 @@ class Gateway(Server[Connection]):
             self._lanes.offer(peer)
 
     def _may_have_lane(self, peer: Connection) -> bool:
-        return self.ingress.is_clear(peer) and peer.reading and not (peer.backlog or peer.closing)
+        is_free = peer.reading and not (peer.backlog or peer.closing)
+        return is_free and self.ingress.is_clear(peer) and self.descriptor != NOTHING
 
     def wait(self, timeout_ms: int) -> bool:
         """With work that waits for time to pass, every turn is Python's."""

@@ -97,6 +97,17 @@ def spin(
 
 
 @compiled
+def may_sleep(
+    first: Annotated[Array, CONTROL], second: Annotated[Array, CONTROL], until: int
+) -> bool:
+    """Ask for the bell once so many records wait, or with 0 no longer. False if some do already."""
+    set_asleep(first, until)
+    set_asleep(second, until)
+    full_fence()  # pairs with the fence in ring.publish
+    return not (any_waiting(first) or any_waiting(second))
+
+
+@compiled
 def sleep(
     first: Annotated[Array, CONTROL],
     second: Annotated[Array, CONTROL],
@@ -107,10 +118,7 @@ def sleep(
     until: int,
 ) -> None:
     """Sleep until a ring has records. `descriptor` is the bell, or a selector that watches it."""
-    set_asleep(first, until)
-    set_asleep(second, until)
-    full_fence()  # pairs with the fence in ring.publish
-    if not (any_waiting(first) or any_waiting(second)):
+    if may_sleep(first, second, until):
         poll_readable(descriptor, timeout_ms)
     set_asleep(first, 0)
     set_asleep(second, 0)

@@ -109,7 +109,7 @@ def publish(rings: Rings, ring: int, head: int) -> None:
     """Hand the slots before `head` to the consumer, and wake it if it has asked for so many."""
     control = rings.controls[ring]
     store_release(control, "head", head)
-    full_fence()  # pairs with the fence in idle.sleep
+    full_fence()  # pairs with the fence in idle.may_sleep
     if 0 < load_acquire(control, "consumer_asleep") <= head - load_acquire(control, "tail"):
         libc_write(control.consumer_bell, rings.controls.ctypes, 1)
 

@@ -67,7 +67,8 @@ class Server(abc.ABC, Generic[SomePeer]):
         self._accepting = False
         self._spin = machine_code(idle.spin)
         self._selector = selectors.DefaultSelector()
-        self.descriptor: int = self._selector.fileno()
+        # Compiled code can wait on epoll or kqueue. Any other selector has no descriptor.
+        self.descriptor: int = getattr(self._selector, "fileno", lambda: idle.NOTHING)()
         signal.set_wakeup_fd(bell.ring, warn_on_full_buffer=False)
         listener.setblocking(False)
         self.watch(bell.listen, self._silence_bell)
@@ -118,6 +119,11 @@ class Server(abc.ABC, Generic[SomePeer]):
     def wait(self, timeout_ms: int) -> bool:
         """False if only the rings can have work."""
         first, second = self._controls
+        if self.descriptor == idle.NOTHING:
+            may_sleep = machine_code(idle.may_sleep)
+            self._selector.select(timeout_ms / 1000 * may_sleep(first, second, self.wake_at))
+            may_sleep(first, second, 0)
+            return True
         found = self._spin(first, second, self.descriptor, self.pace)
         self._empty_turns = 0 if found else self._empty_turns + 1
         if self._empty_turns >= self.slices:

@@ -1,6 +1,6 @@
 """The commands that change something: order, cancel, modify and phase."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, BadParameter, Context, Option
 
@@ -69,6 +69,9 @@ def order(
     stop_limit: Annotated[
         str | None, Option(help="A limit for --stop-loss, or --oco's stop.")
     ] = None,
+    exit_tif: Annotated[
+        Literal["gtc", "day"], Option(case_sensitive=False, help="How long its exits last.")
+    ] = "gtc",
     oco: Annotated[
         bool, Option("--oco", help="PRICE and --stop are two orders: one cancels the other.")
     ] = False,
@@ -96,7 +99,7 @@ def order(
     terms = Instructions(
         post_only=post_only, stop_price=stop, stp=stp, trail=trail, trail_percent=trail_percent,
         take_profit=take_profit, stop_loss=stop_loss, stop_limit=stop_limit, expire_at=expire_at,
-        reduce_only=reduce_only, client_order_id=chosen_id(order_id, reference),
+        exit_tif=exit_tif, reduce_only=reduce_only, client_order_id=chosen_id(order_id, reference),
     )  # fmt: skip
     source = context.get_parameter_source("tif")
     if source and source.name != "DEFAULT":  # or else it follows from --expire-at

@@ -1,12 +1,16 @@
 """The compiled loop has only so many lanes, and hands back what it cannot finish."""
 
 import contextlib
+import os
+from pathlib import Path
 
 import numpy as np
+import psutil
+import pytest
 
-from exchange import REPORT
+from exchange import REPORT, Feed, Venue
 from gateway.express import MOST_LANES
-from tests.support import orders
+from tests.support import PATIENCE, orders, pids, wait_for
 from tests.wire import Wire, command, login
 
 
@@ -49,3 +53,21 @@ def test_reports_that_a_socket_takes_only_in_part_come_whole_and_in_order(venue)
             other.process(orders(20_000, start, side=1, price=100))
         fills = np.frombuffer(slow.file.read(60_000 * 64), REPORT)
         assert (np.diff(fills["venue_id"]) == 1).all()
+
+
+@pytest.mark.slow
+def test_a_system_without_epoll_trades_and_sleeps(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("import select\ndel select.epoll\n")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with (
+        Venue("AAPL", idle="sleep") as venue,
+        venue.client() as client,
+        Feed(venue.address, "AAPL", "trades", timeout=PATIENCE) as feed,
+    ):
+        assert len(client.process(orders(50_000, side=1, price=1))) == 50_000
+        for _ in range(20):
+            assert client.submit("AAPL", "buy", 1).filled == next(feed).quantity == 1
+        for name in ("gateway", "marketdata"):
+            held = Path(f"/proc/{pids(venue)[name]}/fd").iterdir()
+            assert not [each for each in held if "eventpoll" in str(each.resolve())]
+            wait_for(lambda name=name: psutil.Process(pids(venue)[name]).status() == "sleeping")

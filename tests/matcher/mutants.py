@@ -104,7 +104,7 @@ def verdict(name):
         command = [sys.executable, "-m", "pytest", "-q", "-x", "--timeout=800", *PROPERTY_TESTS]
         env["EXCHANGE_TEST_NO_SHRINKING"] = "1"
         done = subprocess.run(command, cwd=copy, env=env, capture_output=True, text=True)
-    if failed := re.search(r"^FAILED \S+::(\S+) - (assert|AssertionError)", done.stdout, re.M):
+    if failed := re.search(r"^FAILED \S+::(\w+).*? - (assert|AssertionError)", done.stdout, re.M):
         return f"caught by {failed[1]}"
     return "SURVIVED" if done.returncode == 0 else f"BROKE THE RUN\n{done.stdout[-2000:]}"
 

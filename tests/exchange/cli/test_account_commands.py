@@ -49,9 +49,10 @@ def test_a_text_id_names_an_order_and_the_history_keeps_it(say):
 def test_linked_trailing_and_timed_orders(say, venue):
     venue.set_book("AAPL", asks=[(100, 10)])
     *_, target, stop = say(
-        "order buy AAPL 10 100 --take-profit 110 --stop-loss 90 --stop-limit 89"
+        "order buy AAPL 10 100 --take-profit 110 --stop-loss 90 --stop-limit 89 --exit-tif day"
     ).splitlines()
     assert target.startswith("  take-profit") and "@ 89.00 stop 90.00" in stop
+    assert say("orders --status open").count(" day ") == 2
     trailing = say("order sell AAPL 10 --trail 2 --reduce-only --id t")
     assert "stop 98.00 trail=2.00 reduce-only" in trailing
     assert "stop 95.00 trail=5%" in say("modify t --trail-percent 5")
