@@ -87,9 +87,12 @@ class OrderBook(Driver):
         """Enter an order, a market order if it has no price. Ids count up from 1 unless given."""
         with self._lock:
             number = self._numbers[account] if account in self._numbers else self._number(account)
-            is_plain = side in SIDES and type(quantity) is int and 0 < quantity <= MAX_QUANTITY
             needs_care = instructions or self._may_expire or not self._is_simple
-            if needs_care or price is None or not is_plain:
+            if (
+                needs_care
+                or price is None
+                or not (side in SIDES and type(quantity) is int and 0 < quantity <= MAX_QUANTITY)
+            ):
                 return self._submit(side, quantity, price, number, instructions)
             # A plain limit order, as most are, is spared the general encoding and decoding.
             known = type(price) is str and self._prices.get(price)

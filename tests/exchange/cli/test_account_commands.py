@@ -52,7 +52,7 @@ def test_linked_trailing_and_timed_orders(say, venue):
         "order buy AAPL 10 100 --take-profit 110 --stop-loss 90 --stop-limit 89 --exit-tif day"
     ).splitlines()
     assert target.startswith("  take-profit") and "@ 89.00 stop 90.00" in stop
-    assert say("orders --status open").count(" day ") == 2
+    assert say("orders --status open").count(" day,") == 2
     trailing = say("order sell AAPL 10 --trail 2 --reduce-only --id t")
     assert "stop 98.00 trail=2.00 reduce-only" in trailing
     assert "stop 95.00 trail=5%" in say("modify t --trail-percent 5")
