@@ -172,12 +172,14 @@ def load(
             _ramp(venue, plan, step_seconds, max_p99 or RAMP_P99_MS) if ramp else _send(venue, plan)
         )
         is_interrupted = isinstance(failure, Interrupted)
-    if as_json:
-        print_json(result)
-    else:
-        _print_summary(result)
-    if report:
-        report.write_text(page(result), "utf-8")
+    try:
+        if as_json:
+            print_json(result)
+        else:
+            _print_summary(result)
+    finally:  # a closed pipe must not cost a long run its report
+        if report:
+            report.write_text(page(result), "utf-8")
     if is_interrupted:
         raise Exit(130)
     last = result.ramp.steps[-1].result if result.ramp else result

@@ -1,6 +1,8 @@
 """Refusals, symbols, subscribers, the ramp, the limits for CI and the report."""
 
 import json
+import os
+import subprocess
 import time
 from collections import Counter
 
@@ -19,7 +21,7 @@ from exchange.load.run import Interrupted, Plan, run_load
 from exchange.load.sender import WINDOW
 from exchange.load.subscribers import TradeTimes
 from exchange.load.tally import Tally
-from tests.support import complaint, run
+from tests.support import EXCHANGE, complaint, run
 
 RICH = Mix(35, 45, 6, 1, ioc=3, stop=4, iceberg=6)
 
@@ -178,6 +180,17 @@ def test_limits_set_the_exit_status_and_a_first_release_file_still_merges(tmp_pa
     path.write_text(json.dumps(old | {"refused": 300, "refusals": {"halted": 300}}))
     run("load", "--merge", path)
     assert "30% of the messages were refused" in complaint("load", "--merge", path, "--min-rate", 1)
+
+
+def test_the_report_is_written_though_no_one_reads_the_figures(tmp_path):
+    (path := tmp_path / "saved.json").write_bytes(to_json(made_up(1000, 2500.0)))
+    report = tmp_path / "report.html"
+    command = [*EXCHANGE, "load", "--merge", path, "--report", report]
+    reader, writer = os.pipe()
+    os.close(reader)  # as `| head` does
+    with os.fdopen(writer, "wb") as pipe:
+        subprocess.run(command, stdout=pipe, env=os.environ | {"PYTHONUNBUFFERED": "1"})
+    assert "<svg" in report.read_text()
 
 
 @pytest.mark.parametrize(
