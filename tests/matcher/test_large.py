@@ -15,6 +15,7 @@ from exchange_protocol.codes import (
     Phase,
     Reason,
     ReportKind,
+    SelfTrade,
     TimeInForce,
 )
 from exchange_protocol.records import COMMAND
@@ -139,3 +140,17 @@ def test_buying_power_follows_what_happens_within_one_batch(margin, before, mean
     pair.send(new(99, *too_much[1:]))
     pair.compare_everything()
     assert pair.observer.reasons[Reason.BUYING_POWER] == 1
+
+
+@pytest.mark.parametrize("stp", list(SelfTrade))
+def test_a_fok_of_any_size_finds_its_few_own_orders_among_many(stp):
+    """They are then listed by level, and not searched for."""
+    pair = Pair(World())
+    for size in range(1, 28):
+        pair.send({"kind": Kind.RESET})
+        for number in range(12):
+            is_own = number in (6, 9)
+            pair.send(new(number, 1, 2, 100 + number // 4, account=int(not is_own)))
+        pair.send(new(99, 0, size, 102, tif=TimeInForce.FOK, stp=stp))
+    pair.compare_everything()
+    assert 0 < pair.observer.reasons[Reason.UNFILLED] < 27
