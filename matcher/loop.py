@@ -132,10 +132,10 @@ def serve(loop: Loop, book: Book, changed: Changed, journaled: int) -> tuple[int
     """
     plan, commands = loop.plan[0], Rings(loop.command_controls, loop.commands)
     while True:
-        if not journaled:
+        if not journaled and plan.empty_turns < plan.slices:
             spin(commands.controls, loop.requests, NOTHING, loop.pace)
         tail, start, available = peek(commands, 0)
-        count = journaled
+        count, plan.empty_turns = journaled, 0 if available else plan.empty_turns + 1
         while (
             not journaled
             and count < min(available, BATCH)
@@ -161,7 +161,6 @@ def serve(loop: Loop, book: Book, changed: Changed, journaled: int) -> tuple[int
             or loop.tip[0].size > plan.segment_end
         ):
             return Need.NOTHING.value, 0, count
-        plan.empty_turns = 0 if count else plan.empty_turns + 1
         if plan.empty_turns >= plan.slices:
             timeout_ms = 1 if changed.total[0] else (plan.until_ns - now_ns) // 1_000_000 + 1
             sleep(

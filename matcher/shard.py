@@ -34,7 +34,7 @@ from ringbuf.producer import Producer
 from ringbuf.ring import consume, peek
 from ringbuf.wiring import Wiring
 
-TEND_NS = 200_000_000
+TEND_NS = 450_000_000  # within a look of the watchdog
 DRAIN_S = 2.0
 
 

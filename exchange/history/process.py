@@ -36,8 +36,8 @@ from ringbuf.producer import Producer
 from ringbuf.ring import consume
 from ringbuf.wiring import Wiring
 
-LOOK_S = 0.1
-SLOW, CALM = 250, 2000  # reports between two looks, at most
+LOOK_S, IDLE_LOOK_S = 0.1, 0.45
+SLOW, CALM = 2500, 20_000  # reports a second, at most
 SQL_STEPS = 10_000  # between two heartbeats, so that a long statement is not taken for a hang
 
 _ANSWERS: dict[type, Callable[[sqlite3.Connection, int, Any], object]] = {
@@ -80,6 +80,7 @@ class History:
         logs.map(is_writer=False)
         self._heads = self._report_heads()
         self._were_calm = np.ones(len(self._heads), np.bool_)
+        self._looked_at = time.monotonic()
         self._owed = np.zeros(len(self._heads), np.int64)  # reports that came calmly
         signal.set_wakeup_fd(wiring.history_bell.ring, warn_on_full_buffer=False)
 
@@ -100,21 +101,17 @@ class History:
 
     def run(self, ready: Callable[[], None]) -> None:
         os.nice(5)  # on a busy machine, orders come first
-        controls, bell, look_at = (
-            self._wiring.questions.controls,
-            self._wiring.history_bell.listen,
-            0.0,
-        )
+        controls, bell = self._wiring.questions.controls, self._wiring.history_bell.listen
+        pause_s = LOOK_S
         ready()
         while self.running:
             self._beat()
             if controls["head"][0] > controls["tail"][0]:
                 self._run_errand()
             else:
-                idle.sleep(controls, controls[:0], bell, bell, int(LOOK_S * 1000), idle.SCRATCH, 1)
-            if time.monotonic() >= look_at:
-                self._follow_the_calm()
-                look_at = time.monotonic() + LOOK_S
+                idle.sleep(controls, controls[:0], bell, bell, int(pause_s * 1000), idle.SCRATCH, 1)
+            if time.monotonic() >= self._looked_at + LOOK_S:
+                pause_s = LOOK_S if self._follow_the_calm() else IDLE_LOOK_S
         self._follow_the_calm()
         self._bars.close()
         if "_store" in vars(self):
@@ -124,17 +121,23 @@ class History:
         heads: Array = self._logs.archive.logs["head"][: self._settings.limits.accounts].copy()
         return heads
 
-    def _follow_the_calm(self) -> None:
-        """A brisk account is left until it slows down, as the work would delay its orders."""
+    def _follow_the_calm(self) -> bool:
+        """False if there was nothing to follow. A brisk account is left until it slows down, as
+        the work would delay its orders."""
         before, self._heads = self._heads, self._report_heads()
-        news = self._heads - before
-        self._owed += news * ((news <= CALM) & self._were_calm)
-        self._were_calm = news <= CALM
-        is_due = (news <= SLOW) | (self._owed >= self._settings.retention.reports // 4)
+        then, self._looked_at = self._looked_at, time.monotonic()
+        news, seconds = self._heads - before, max(self._looked_at - then, LOOK_S)
+        are_calm = news <= CALM * seconds
+        self._owed += news * (are_calm & self._were_calm)
+        self._were_calm = are_calm
+        if not self._owed.any():
+            return bool(news.any())
+        is_due = (news <= SLOW * seconds) | (self._owed >= self._settings.retention.reports // 4)
         for account in np.flatnonzero((self._owed > 0) & (is_due | (not self.running))).tolist():
             self._owed[account] = 0
             with contextlib.suppress(Rejected), self._coping():
                 self._catch_up(account)
+        return True
 
     @contextlib.contextmanager
     def _coping(self) -> Iterator[None]:
