@@ -82,8 +82,8 @@ class Keeper:
     def close(self, position: int) -> None:
         """End with a snapshot if the rings are empty, so that the next start replays nothing."""
         if draft := self._draft:
-            assert draft.writer
-            draft.writer.end()
+            if draft.writer:
+                draft.writer.end()
             draft.path.unlink(missing_ok=True)
         is_saved = self._is_saved and not draft and self.journal.size == self._opened_at
         is_due = self._is_lost() or not is_saved

@@ -25,6 +25,7 @@ from tests.support import (
     ROOT,
     environment,
     frozen,
+    has_ended,
     kill,
     kill_everything,
     orders,
@@ -153,6 +154,20 @@ def test_a_folder_that_is_deleted_just_before_a_stop_is_whole_after_it(tmp_path)
         folder.rename(tmp_path / "gone")
     with Venue(data_dir=folder) as venue, venue.client() as client:
         assert client.depth("AAPL").bids == [(1, 5, 1)]
+
+
+@pytest.mark.slow
+def test_a_matcher_stops_cleanly_while_a_snapshot_waits_for_its_name(tmp_path):
+    with Venue("AAPL", data_dir=tmp_path) as venue, venue.client(timeout=PATIENCE) as client:
+        with frozen(pids(venue)["marketdata"]):
+            client.submit("AAPL", "buy", 5, 1)
+            client.submit("AAPL", "sell", 1)
+            next(tmp_path.rglob("*.snapshot")).unlink()
+            draft = wait_for(lambda: next(tmp_path.rglob("0*.*.draft"), None))
+            wait_for(lambda: len(list(tmp_path.rglob("*.journal"))) == 2 and client.open_orders())
+            os.kill(matcher := pids(venue)["matcher 0"], signal.SIGTERM)
+            wait_for(lambda: has_ended(matcher))
+        assert "Error" not in venue.log and not draft.exists()
 
 
 @pytest.mark.slow
