@@ -129,6 +129,7 @@ def test_a_client_that_sends_without_reading_is_pushed_back_and_loses_nothing(st
     assert (answers == ReportKind.REJECTED).all()
 
 
+@pytest.mark.slow
 def test_a_client_that_falls_too_far_behind_is_dropped_and_told_of_the_gap(strict):
     strict.reset()
     with strict.client("deaf") as deaf, strict.client("alice") as alice:

@@ -118,6 +118,7 @@ def test_a_sweep_of_200_000_orders_passes_through_small_rings_whole():
         assert maker.cancel_all() == count // 4
 
 
+@pytest.mark.slow
 def test_a_stalled_subscriber_is_told_what_it_missed_and_ends_on_the_true_book():
     settings = {"limits": {"subscriber_buffer_mb": 0.5}, "retention": {"trades": 1024}}
     with (

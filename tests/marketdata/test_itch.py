@@ -178,6 +178,7 @@ def test_mold_packets_heartbeats_rerequests_and_end_of_session(tmp_path, group):
     assert messages == list(blocks((tmp_path / "a.itch").read_bytes()))
 
 
+@pytest.mark.slow
 def test_a_matchers_restart_is_seamless_and_the_publishers_starts_a_whole_new_file(tmp_path):
     with Venue("AAPL", itch={"file": tmp_path / "day.itch"}) as venue, venue.client() as client:
         for seed, victim in enumerate(["matcher 0", "marketdata", "matcher 0"]):

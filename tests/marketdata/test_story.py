@@ -104,6 +104,7 @@ def test_so_it_has_on_the_websocket(venue, sampling):
     asyncio.run(listen())
 
 
+@pytest.mark.slow
 def test_itch_times_never_go_back_and_a_cross_after_a_halt_is_marked(tmp_path):
     with Venue("AAPL", itch={"file": tmp_path / "day.itch"}) as venue, venue.client() as client:
         client.submit("AAPL", "sell", 10_000, 20)

@@ -60,6 +60,7 @@ def test_compiling_is_shown_and_a_damaged_cache_only_costs_a_compile(tmp_path):
         assert "compiling" in small_job(XDG_CACHE_HOME=str(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_and_a_cache_that_cannot_be_written_is_no_obstacle():
     screen, terminal = pty.openpty()
     small_job(terminal, XDG_CACHE_HOME="", HOME=os.devnull)

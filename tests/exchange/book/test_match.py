@@ -22,6 +22,7 @@ def match(data, out=None, tick="0.01", lot="1", **options):
     return out.getvalue()
 
 
+@pytest.mark.slow
 def test_the_example_from_a_file():
     done = run("match", SAMPLES / "match.csv")
     assert (done.stdout, done.stderr) == (EXPECTED, "")
@@ -104,6 +105,7 @@ def test_a_bad_row_stops_the_run_and_earlier_output_is_kept(row, before):
     assert out.getvalue() == ("UNFILLED 1 1\n" if before else "")
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_tick_and_names_the_row_that_met_a_full_book():
     rows = "LIMIT,BUY,1.005,2\nMARKET,SELL,,1\nLIMIT,BUY,1,1\nMARKET,SELL,,1\n"
     done = run("match", "--tick", "0.005", "--capacity", 1, input=rows, status=1)
@@ -115,6 +117,7 @@ def test_a_missing_file_gets_one_line(tmp_path):
     assert "No such file" in complaint("match", tmp_path / "none.csv")
 
 
+@pytest.mark.slow
 def test_each_line_is_answered_before_the_next_is_sent():
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     with subprocess.Popen([*EXCHANGE, "match"], env=environment(), **pipes) as child:
@@ -124,6 +127,7 @@ def test_each_line_is_answered_before_the_next_is_sent():
     assert child.returncode == 0
 
 
+@pytest.mark.slow
 def test_trades_across_many_batches_are_the_models():
     dice, model, rows, trades = random.Random(1), Model(), [], []
     for number in range(1, 10_001):

@@ -208,6 +208,7 @@ def test_a_wrong_option_is_refused(rows, options, message):
         lines(rows, **options)
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_options():
     rows = "a,X,1,9,5\nb,X,0,4.5,5\n"
     options = "--columns", "id,symbol,side,qty,price", "--sides", "0,1", "--lot", "0.5"

@@ -25,6 +25,7 @@ def shell(capsys):
     return script
 
 
+@pytest.mark.slow
 def test_the_example_through_a_pipe():
     done = run("shell", input=CLEAN)
     assert (done.stdout, done.stderr) == (EXPECTED, "")
@@ -130,12 +131,14 @@ def test_a_bad_line_is_named(shell, line, cause):
         shell(b"\n" + line)
 
 
+@pytest.mark.slow
 def test_a_bad_line_ends_a_script_with_status_1():
     done = run("shell", "--tick", "0.5", input="ADD BUY 1 1.5 a\nJUMP\nDEPTH\n", status=1)
     assert done.stdout == "ACK a ADDED @ 1.5 x 1\nBOOK: BID 1.5 x 1 | ASK -- x --\n"
     assert done.stderr.startswith("exchange: standard input, line 2: 'JUMP' is not a command")
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_prompt_history_and_another_try():
     pytest.importorskip("readline")
     ours, theirs = pty.openpty()

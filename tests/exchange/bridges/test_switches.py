@@ -127,6 +127,7 @@ def test_a_reset_ends_them_before_it_cancels(venue, fix):
     fix.expect("150=4|11=a")
 
 
+@pytest.mark.slow
 def test_they_are_for_admins_and_accounts_that_exist():
     accounts = [{"name": "alice", "token": "a"}, {"name": "root", "token": "r", "admin": True}]
     with Venue("AAPL", accounts=accounts) as venue:

@@ -12,6 +12,7 @@ import pytest
 from tests.support import EXCHANGE, PATIENCE, ROOT, complaint, environment, run, wait_for
 
 
+@pytest.mark.slow
 def test_an_order_from_entry_to_cancel(venue):
     def say(words):
         return run(*words.split(), venue=venue).stdout
@@ -99,6 +100,7 @@ def test_pandas_reads_a_recording(venue, tmp_path, name, read):
     assert table[table["type"] == "trade"][["price", "quantity"]].to_numpy().tolist() == [[2.5, 2]]
 
 
+@pytest.mark.slow
 def test_words_that_people_try(venue):
     assert re.fullmatch(r"exchange \d+\.\d+\S*\n", run("--version").stdout)
     assert "--post-only" in run("help", "order").stdout
@@ -131,6 +133,7 @@ def test_a_watched_book_keeps_both_sides_in_a_short_window(venue):
     assert re.findall(rb"(\d+)\.00", shown)[:6] == [b"22", b"21", b"20", b"19", b"18", b"17"]
 
 
+@pytest.mark.slow
 def test_a_scenario_starts_the_traders():
     command = [*EXCHANGE, "up", "--symbols", "AAPL", "--port", "0", "--scenario", "calm"]
     with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE, text=True) as up:

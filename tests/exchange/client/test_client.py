@@ -180,6 +180,7 @@ def test_a_command_that_times_out_is_unknown_and_its_report_comes_later(venue):
         alice.open_orders()
 
 
+@pytest.mark.slow
 def test_positions_with_fees_and_a_reset():
     with Venue("AAPL", account_defaults={"maker_fee_bps": "-0.5", "taker_fee_bps": 3}) as venue:
         venue.set_book("AAPL", asks=[("10.00", 1), ("10.01", 2)], bids=[("9.90", 1)])

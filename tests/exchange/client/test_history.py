@@ -13,6 +13,7 @@ from exchange_protocol.codes import Action
 from tests.support import frozen, kill, kill_everything, orders, pids, refused, wait_for
 
 
+@pytest.mark.slow
 def test_a_finished_order_is_found_at_once_with_its_price_fees_and_times():
     fees = {"taker_fee_bps": 10, "maker_fee_bps": -2}
     with Venue("AAPL", account_defaults=fees) as venue, venue.client() as client:
@@ -115,6 +116,7 @@ def test_a_retry_is_safe_behind_a_stuck_shard_and_through_crashes(tmp_path):
         assert [(each.id, each.status) for each in client.orders()] == [(placed.id, "canceled")]
 
 
+@pytest.mark.slow
 def test_a_flood_is_a_gap_for_its_own_account_and_old_orders_go():
     with (
         Venue("AAPL", retention={"reports": 256, "orders": 64}) as venue,
@@ -143,6 +145,7 @@ def test_a_flood_just_after_a_reset_is_a_gap_too(venue):
         assert [gap.missed for gap in client.orders(limit=1).gaps] == [80_000 - 65_536]
 
 
+@pytest.mark.slow
 def test_a_damaged_history_is_named_and_trading_goes_on(tmp_path):
     (tmp_path / "history.sqlite3").write_bytes(b"nonsense" * 1000)
     with Venue("AAPL", data_dir=tmp_path) as venue, venue.client() as client:

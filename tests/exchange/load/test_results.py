@@ -155,6 +155,7 @@ def test_a_step_that_is_cut_short_neither_held_nor_broke():
     )
 
 
+@pytest.mark.slow
 def test_a_ramp_at_a_venue_that_is_too_slow_from_the_start(venue):
     venue.add_latency("shared", 0.03)
     flags = "--ramp", "--step-seconds", 0.1, "--account", "shared", "--mix", "add=1", "--json"

@@ -120,6 +120,7 @@ def test_a_replay_opens_with_the_book(venue, tmp_path):
     assert book(venue) == [("100.00", 80), ("99.99", 70), ("100.01", 20)]
 
 
+@pytest.mark.slow
 def test_a_cut_of_the_aapl_hour_ends_with_the_recorded_book(venue, tmp_path):
     start, end = 20_000, 20_300
     rows = outside_data(HOUR).read_text().splitlines(keepends=True)[:end]

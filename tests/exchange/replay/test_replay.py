@@ -126,6 +126,7 @@ def test_it_waits_out_a_users_auction(venue, file):
     assert book(venue) == [("100.00", 150), ("100.05", 300)]
 
 
+@pytest.mark.slow
 def test_it_waits_out_a_users_halt(venue, file):
     # The account's delay holds its orders back until the halt, which follows its first cancel.
     venue.set_book("AAPL", bids=[(1, 1)], account="replay")
@@ -203,6 +204,7 @@ def test_a_bad_row_is_named_before_anything_is_sent(venue, file, row, words):
     assert book(venue) == []
 
 
+@pytest.mark.slow
 def test_other_mistakes_get_one_line(venue, file):
     path = file(SMALL)
     assert "--speed" in complaint("replay", path, "--speed", "nan", venue=venue, status=2)

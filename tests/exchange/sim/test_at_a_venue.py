@@ -173,6 +173,7 @@ def test_a_live_trader_hears_its_fills_and_leaves_no_order(venue):
         run_live(Roundabout(), "IBM", venue.address)
 
 
+@pytest.mark.slow
 def test_the_example_trader_runs_both_ways(market):
     example = ROOT / "examples" / "custom_trader.py"
     for arguments in (["--seconds", "60"], ["--venue", market.address, "--seconds", "0.5"]):

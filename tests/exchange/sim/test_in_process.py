@@ -181,6 +181,7 @@ def test_a_flash_crash_falls_and_recovers():
     assert abs(middle(simulation) - 100) < 1
 
 
+@pytest.mark.slow
 def test_settings_take_effect():
     simulation = started(price=500, volatility_bps=10, spread_ticks=8, rate=20)
     prices, spreads = [], []

@@ -61,6 +61,7 @@ def test_a_fall_fires_a_stop_and_is_the_same_each_time(venue):
     assert fall() == first
 
 
+@pytest.mark.slow
 def test_the_routes_and_commands(venue):
     assert request(venue, "PUT", "/v1/prices/AAPL", {"price": "100"}).status == 204
     assert run("move", "aapl", "90", "--gap", venue=venue).stdout == "AAPL traded at 90\n"
@@ -201,6 +202,7 @@ def files(tmp_path_factory):
     return {name: folder / name for name in ("AAPL", "MSFT")}
 
 
+@pytest.mark.slow
 def test_files_play_together_exactly_at_any_speed(files):
     with Venue(follow=files, speed=1e9) as venue, venue.client() as client:
         wait_for(lambda: "AAPL has come to the end" in venue.log)
@@ -211,6 +213,7 @@ def test_files_play_together_exactly_at_any_speed(files):
         assert "3 bars of 1d, 2024-03-07 to 2024-03-11, from the columns date, open" in venue.log
 
 
+@pytest.mark.slow
 def test_a_followed_market_is_stepped_through_and_reset(files):
     options = {"follow": files, "speed": 0, "start": "2024-03-08", "schedule": {}}
     with Venue("SPY", **options) as venue, venue.client() as bot:

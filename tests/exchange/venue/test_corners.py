@@ -66,6 +66,7 @@ def test_a_report_log_must_hold_a_report_from_every_shard():
         plan.assign_shards(settings)
 
 
+@pytest.mark.slow
 def test_a_subscriber_that_lags_when_the_venue_stops_is_told_of_every_trade():
     limits, count = {"subscriber_buffer_mb": 0.01}, 20_000
     with (

@@ -173,6 +173,7 @@ def test_a_change_that_would_alter_or_drop_orders_is_refused(folder, settings, w
     assert fingerprint(folder) == before
 
 
+@pytest.mark.slow
 def test_a_torn_tail_is_cut_and_reported(folder):
     path = latest(folder, "journal")
     path.write_bytes(path.read_bytes() + first_journal(folder).read_bytes()[-128:-50])
@@ -212,6 +213,7 @@ def after_a_power_loss(folder):
     (folder / "venue.json").write_text(json.dumps({**manifest, "seal": None, "boot": "earlier"}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage", [after_a_power_loss, lambda folder: flip(folder / "reports", 4096 + 20)]
 )
@@ -226,6 +228,7 @@ def test_archives_that_cannot_be_trusted_become_a_gap(folder, damage):
         assert [each.id for each in bob.open_orders()] == [2, 4, 6]
 
 
+@pytest.mark.slow
 def test_the_folder_is_private_and_has_one_venue(tmp_path):
     with Venue("AAPL", data_dir=tmp_path / "new" / "data"):
         with pytest.raises(VenueUnavailable, match="another venue is using"):

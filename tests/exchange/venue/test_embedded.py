@@ -38,6 +38,7 @@ def test_a_switch_names_its_bad_argument(venue, switch, arguments, cause):
         getattr(venue, switch)(*arguments)
 
 
+@pytest.mark.slow
 def test_the_log_outlasts_the_venue():
     with Venue("AAPL") as venue:
         kill(venue, "marketdata")

@@ -62,6 +62,7 @@ def up(folder, *flags, **env):
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_however_it_ends_it_leaves_nothing(tmp_path, how):
     with up(tmp_path) as venue:
@@ -103,6 +104,7 @@ def test_stopping_answers_what_was_taken_and_ends_the_feed():
         assert shutdown_notice.payload == b"the venue has stopped"
 
 
+@pytest.mark.slow
 def test_a_venue_ends_with_the_program_that_started_it(tmp_path):
     script = "import exchange; v = exchange.Venue('A'); print(v.pid, flush=True); input()"
     options = {
@@ -195,6 +197,7 @@ main()
         assert venue.stderr.read() == ""
 
 
+@pytest.mark.slow
 def test_a_crash_loop_ends_the_venue():
     with Venue("AAPL") as venue:
         for _ in range(7):

@@ -159,6 +159,7 @@ def test_errors_have_alpacas_form(_scheduled_venue, request_line, headers, statu
     assert isinstance(answer.json()["code"], int)
 
 
+@pytest.mark.slow
 def test_extreme_parameters_are_answered_or_refused(alpaca, venue):
     order(alpaca, "buy", 5)
     times = "0001-01-01", "1970-01-01T00:00:00Z", "9999-12-31", "2262-04-11T23:47:16-23:00", "%ff"

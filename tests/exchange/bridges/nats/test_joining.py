@@ -65,6 +65,7 @@ def test_one_of_several_claims_wins_and_expires_with_its_owner(server, monkeypat
     asyncio.run(scenario())
 
 
+@pytest.mark.slow
 def test_no_server_at_first_start():
     port = free_port()
     line = complaint("up", "--symbols", "A", "--port", 0, "--nats", f"nats://u:pw@127.0.0.1:{port}")
@@ -79,6 +80,7 @@ def test_only_a_loopback_server_is_joined_without_tokens(server):
             Venue("IBM", nats=address)
 
 
+@pytest.mark.slow
 def test_limits_too_small_for_a_message_are_refused_at_start(server, tmp_path_factory):
     with NatsServer(tmp_path_factory.mktemp("small"), "max_payload: 64KB") as small:
         line = complaint("up", "--symbols", "A", "--port", 0, "--nats", small.url)
@@ -134,6 +136,7 @@ def test_what_a_client_is_told(server, tmp_path_factory, monkeypatch):
         Client(server.url)
 
 
+@pytest.mark.slow
 def test_tokens_and_the_documented_permissions(tmp_path):
     (config,) = re.findall(r"```conf\n(.*?)```", (ROOT / "docs/nats.md").read_text(), re.DOTALL)
     accounts = [{"name": name, "token": f"{name}'s"} for name in ("alice", "bob")]

@@ -46,6 +46,7 @@ def test_an_account_is_reset_by_name_though_venues_number_it_differently(market)
         assert (list(carol.positions()), list(dave.positions())) == ([], ["AAPL", "MSFT"])
 
 
+@pytest.mark.slow
 def test_a_batch_is_dealt_out_and_renumbered(market):
     batch = np.zeros(50_000, COMMAND)
     batch["kind"], batch["quantity"], batch["price"] = Kind.NEW, 1, 100

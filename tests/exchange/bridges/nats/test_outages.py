@@ -109,6 +109,7 @@ def test_a_stalled_server_is_named_and_outlasted(market):
     assert volume(market.west, "MSFT") == 40_000
 
 
+@pytest.mark.slow
 def test_lost_messages_are_noticed(market, monkeypatch):
     hear, lost = Tunnel._hear, []
 

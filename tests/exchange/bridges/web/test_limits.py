@@ -57,6 +57,7 @@ def test_those_who_say_too_little_are_let_go(small):
         assert b" 408 " in slower.recv(100)
 
 
+@pytest.mark.slow
 def test_idle_logins_do_not_shut_out_other_accounts(small):
     for number in range(3 * CONNECTIONS):
         assert request(small, "GET", "/v1/orders", account=f"account {number}").status == 200
