@@ -161,6 +161,7 @@ def test_errors_have_alpacas_form(_scheduled_venue, request_line, headers, statu
 
 @pytest.mark.slow
 def test_extreme_parameters_are_answered_or_refused(alpaca, venue):
+    logged = venue.log  # by earlier tests, which share the venue
     order(alpaca, "buy", 5)
     times = "0001-01-01", "1970-01-01T00:00:00Z", "9999-12-31", "2262-04-11T23:47:16-23:00", "%ff"
     paths = {
@@ -177,4 +178,4 @@ def test_extreme_parameters_are_answered_or_refused(alpaca, venue):
         assert http(venue, "GET", f"/v2/{path}").status_code in (200, 400, 422), path
     for query in ("qty=NaN", "qty=1e999", "percentage=sNaN", "percentage=1e-50", "qty=-1"):
         assert http(venue, "DELETE", f"/v2/positions/AAPL?{query}").status_code == 422, query
-    assert venue.log == ""
+    assert venue.log == logged
