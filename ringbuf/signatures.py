@@ -18,6 +18,7 @@ ANY_RECORD = np.dtype([("words", "i8", 8)], align=True)
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 
 
+@functools.cache
 def numba_type(hint: Any, record: Any = ANY_RECORD) -> Any:
     if get_origin(hint) is Annotated:
         base, dtype, *dimensions = get_args(hint)

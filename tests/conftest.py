@@ -1,11 +1,14 @@
 """The `venue` fixture comes from the package's own pytest plugin."""
 
+import gc
 import shutil
 import signal
 
 import psutil
 import pytest
 
+# The first, which has no windows to draw, takes half of the processor time of the others.
+BROWSERS = ["chromium-headless-shell", "chromium", "chromium-browser", "google-chrome"]
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -16,6 +19,17 @@ QUIET = [
 
 # A shell's background job ignores Ctrl-C, and so would every process that a test starts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported stays, so no collector need look through it, then or later."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -29,9 +43,7 @@ def no_process_is_left():
 
 @pytest.fixture(scope="module")
 def browser():
-    found = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
+    found = next(filter(None, map(shutil.which, BROWSERS)), None)
     if not found:
         pytest.skip("no Chromium or Chrome is on the PATH")
     from playwright.sync_api import sync_playwright
