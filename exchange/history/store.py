@@ -1,6 +1,5 @@
 """The history's SQLite file, and its answers. A row's `body` is the JSON that a client is sent."""
 
-import os
 import sqlite3
 from pathlib import Path
 from typing import Any
@@ -8,16 +7,15 @@ from typing import Any
 import msgspec
 
 from exchange.client.questions import Answer, Fills, Find, HistoryGap, Listing, Orders, References
-from exchange_protocol.errors import StorageError
+from exchange_protocol.databases import open_database
 
 FILE = "history.sqlite3"
-FORMAT = 1
 MOST_GAPS = 100
 MOST_FILLS = 10_000  # that come with one order
 
 # `cost` is an order's fills in ticks, as text because it may pass 64 bits. A `claim` is a text id
 # that has been granted to a command whose outcome has not been seen, and `is_lost` never will be.
-_SCHEMA = f"""
+_SCHEMA = """
 create table if not exists accounts (
     account integer primary key, epoch, reports, terms, time_ns, unpruned);
 create table if not exists orders (
@@ -37,7 +35,6 @@ create table if not exists claims (
     account, reference, id, request, is_lost, unique (account, reference));
 create index if not exists claims_by_order on claims (account, id);
 create table if not exists gaps (account, after_ns, before_ns, missed);
-pragma user_version = {FORMAT};
 """
 
 
@@ -47,19 +44,7 @@ def signed(number: int) -> int:
 
 
 def open_store(folder: Path, sync: bool) -> sqlite3.Connection:
-    os.close(os.open(folder / FILE, os.O_RDWR | os.O_CREAT, 0o600))
-    store = sqlite3.connect(folder / FILE)
-    try:
-        if (version := store.execute("pragma user_version").fetchone()[0]) > FORMAT:
-            raise StorageError(f"{folder / FILE} has format {version}; this release reads {FORMAT}")
-        store.execute("pragma journal_mode = wal")
-        store.execute(f"pragma synchronous = {'full' if sync else 'normal'}")
-        if version < FORMAT:
-            store.executescript(f"begin; {_SCHEMA} commit;")
-    except BaseException:
-        store.close()
-        raise
-    return store
+    return open_database(folder / FILE, sync, [_SCHEMA])
 
 
 def clear(store: sqlite3.Connection) -> None:

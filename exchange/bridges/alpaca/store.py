@@ -1,8 +1,6 @@
 """What Alpaca says of an order or an account that the venue has no place for, in SQLite."""
 
-import contextlib
 import functools
-import os
 import sqlite3
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -13,14 +11,14 @@ import msgspec
 
 from exchange.bridges.alpaca.tickets import Ticket
 from exchange.client.results import Order
+from exchange_protocol.databases import open_database
 from exchange_protocol.errors import StorageError
 
 FILE = "alpaca.sqlite3"
-FORMAT = 1
 PRUNE_EVERY = 1024  # rows
 MOST_REVISED = 10_000  # replaces that one listing looks through
 
-_SCHEMA = f"""
+_SCHEMA = """
 create table tickets (account, id, client_id, state, time_ns, body, unique (account, id));
 create index tickets_by_text on tickets (account, client_id);
 create index unsent on tickets (state, account) where state != 'sent';
@@ -29,7 +27,6 @@ create index revisions_by_order on revisions (account, id, symbol, number);
 create index revisions_by_text on revisions (account, client_id);
 create index revisions_by_time on revisions (account, time_ns);
 create table configurations (account primary key, body);
-pragma user_version = {FORMAT};
 """
 
 
@@ -82,19 +79,8 @@ class Store:
 
     @functools.cached_property
     def _file(self) -> sqlite3.Connection:
-        os.close(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600))
-        with contextlib.ExitStack() as on_failure:
-            file = sqlite3.connect(self._path, isolation_level=None)
-            on_failure.callback(file.close)
-            if (version := file.execute("pragma user_version").fetchone()[0]) > FORMAT:
-                raise StorageError(
-                    f"{self._path} has format {version}; this release reads {FORMAT}"
-                )
-            file.execute("pragma journal_mode = wal")
-            file.execute(f"pragma synchronous = {'full' if self._sync else 'normal'}")
-            if not version:
-                file.executescript(f"begin; {_SCHEMA} commit;")
-            on_failure.pop_all()
+        file = open_database(self._path, self._sync, [_SCHEMA])
+        file.isolation_level = None  # each statement is a transaction
         return file
 
     def close(self) -> None:

@@ -6,7 +6,6 @@ after a crash they agree with each other, and cover all that either side can hav
 """
 
 import contextlib
-import os
 import secrets
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -17,10 +16,10 @@ import msgspec
 
 from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
 from exchange.client.results import Report
+from exchange_protocol.databases import open_database
 from exchange_protocol.errors import BadInput, StorageError
 
 FILE = "fix.sqlite3"
-FORMAT = 2
 RETENTION = 100_000  # for each session: sent messages, ClOrdIDs, and reports since an order ended
 MAX_SESSIONS = 256  # of an account
 
@@ -89,21 +88,8 @@ class Store:
     def __init__(self, folder: Path, sync: bool, retention: int = RETENTION) -> None:
         self.path = folder / FILE
         self.retention = retention
-        with contextlib.ExitStack() as on_failure, self.explaining():
-            os.close(os.open(self.path, os.O_RDWR | os.O_CREAT, 0o600))
-            self.database = database = sqlite3.connect(self.path)
-            on_failure.callback(database.close)
-            (version,) = database.execute("PRAGMA user_version").fetchone()
-            if version not in (0, 1, FORMAT):
-                raise StorageError(f"{self.path} has format {version}; this release reads {FORMAT}")
-            # A new file holds nothing to lose, and waiting for the disk would slow every start.
-            database.execute(f"PRAGMA synchronous = {'FULL' if sync or version else 'OFF'}")
-            database.execute("PRAGMA journal_mode = WAL")
-            if version != FORMAT:
-                script = _FROM_FORMAT_1 if version else _SCHEMA
-                database.executescript(f"BEGIN; {script} PRAGMA user_version = {FORMAT}; COMMIT;")
-            database.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
-            on_failure.pop_all()
+        with self.explaining():
+            self.database = open_database(self.path, sync, [_SCHEMA, _FROM_FORMAT_1])
 
     def close(self) -> None:
         self.database.close()
