@@ -1,4 +1,4 @@
-"""The gateway process: logs clients in, and gives each account its reports and answers."""
+"""The gateway process: takes turns among connections, and gives each its reports and answers."""
 
 import itertools
 import os
@@ -12,13 +12,12 @@ import numpy as np
 from exchange_protocol.codes import (
     OLDER_REASONS,
     Errand,
-    LoginFlag,
     NoticeKind,
     Reason,
     ReportFlag,
 )
 from exchange_protocol.errors import Rejected
-from exchange_protocol.frames import Lineage, Login, Notice, error_notice, read_login
+from exchange_protocol.frames import Lineage, Notice, error_notice
 from exchange_protocol.records import ANSWER_PIECE, FRAME, REPORT, codec
 from exchange_protocol.settings import MEGABYTE, Settings, build_directory
 from gateway import express
@@ -29,20 +28,18 @@ from gateway.disconnects import PROBE, Disconnects, has_closed
 from gateway.express import FIRST_LANE, Left, create_lanes
 from gateway.ingress import MOST_ANSWERS_DUE, Connection, Ingress
 from gateway.lanes import LaneKeeper
+from gateway.logins import Logins
 from gateway.questions import Questions
 from gateway.report_logs import ReportLogs, take_piece
 from gateway.status import StatusBoard
 from ringbuf.archive import ArchiveFile
 from ringbuf.idle import NOTHING, create_pace
 from ringbuf.jit import Array, machine_code
-from ringbuf.limits import explain
 from ringbuf.server import PERIOD_S, Server
 from ringbuf.wiring import Wiring
 
 DRAIN_S = 2.0
 PERIOD_NS = int(PERIOD_S * 1e9)
-LOGIN_BYTES = 2 * FRAME
-UNKNOWN_COUNT = -1
 
 _FLAGS_OFFSET = REPORT.fields["flags"][1]  # type: ignore[index]
 _REASON_OFFSET = REPORT.fields["reason"][1]  # type: ignore[index]
@@ -86,15 +83,15 @@ class Gateway(Server[Connection]):
             heartbeat,
         )
         self.wiring = wiring
-        self._lineage, self._directory = lineage, directory
         self._limits = limits
         self._most_backlog = limits.client_buffer_mb * MEGABYTE
-        self._welcome = Notice(
+        welcome = Notice(
             NoticeKind.WELCOME,
             feed_port=settings.feed_port or 0,
             depth_levels=settings.depth_levels,
             shards=len(wiring.stats),
         )
+        self._logins = Logins(self, welcome, lineage, directory)
         self.reports = ReportLogs(archive, wiring.reports, wiring.answers)
         self.accounts = Accounts(settings, folder, wiring.capital, self.reports.add_account)
         self.questions = Questions(wiring, self.pace, self.answer)
@@ -121,7 +118,7 @@ class Gateway(Server[Connection]):
         self._numbers = itertools.count(time.monotonic_ns())
         self.by_number: dict[int, Connection] = {}
         self.by_account: dict[int | None, list[Connection]] = {}
-        self._disconnects = Disconnects(
+        self.disconnects = Disconnects(
             folder,
             settings.fsync,
             self.ingress,
@@ -144,7 +141,7 @@ class Gateway(Server[Connection]):
     def _has_work(self) -> bool:
         rings = self.wiring.commands, self.wiring.reports, self.wiring.answers
         in_rings = any((each.controls["head"] != each.controls["tail"]).any() for each in rings)
-        is_waiting = self.ingress.holding or self._disconnects.settling
+        is_waiting = self.ingress.holding or self.disconnects.settling
         return bool(in_rings or is_waiting) and not self.wiring.shutdown_notice[0]
 
     def greet(self, connection: socket.socket) -> Connection:
@@ -166,7 +163,7 @@ class Gateway(Server[Connection]):
 
     def read(self, peer: Connection) -> None:
         if peer in self.deadlines:
-            self._read_login(peer)
+            self._logins.read(peer)
         else:
             self.ingress.read(peer)
         if peer.held or peer.backlog:
@@ -198,7 +195,7 @@ class Gateway(Server[Connection]):
         )
         peer = lanes.peers[entry - FIRST_LANE if left else 0]
         for log, position, _ in self.reports.touched[:logs].tolist():
-            self._deliver(log, position, self.by_account.get(log, []), start)
+            self.deliver(log, position, self.by_account.get(log, []), start)
             start = 0
         if left == Left.INPUT:
             self.ingress.take_rest(peer, start, end)
@@ -215,66 +212,17 @@ class Gateway(Server[Connection]):
     def drained(self, peer: Connection) -> None:
         self._throttle(peer)
 
-    def _read_login(self, peer: Connection) -> None:
-        data = self.receive(peer, LOGIN_BYTES - len(peer.partial))
-        peer.partial += data
-        try:
-            login = read_login(peer.partial)
-            if login and len(peer.partial) == LOGIN_BYTES:
-                token, peer.partial = peer.partial[FRAME:].rstrip(b"\0"), b""
-                self._log_in(peer, login, token)
-        except Rejected as error:
-            self.refuse(peer, error)
-
-    def _log_in(self, peer: Connection, login: Login, token: bytes) -> None:
-        if login.flags & ~sum(LoginFlag) or login.next_report < 0:
-            raise Rejected(Reason.BAD_LOGIN, "the login's flags or next_report have no meaning")
-        welcome, peer.version = (
-            self._lineage.greet(self._welcome, login, self._directory),
-            login.version,
-        )
-        if not login.account:
-            del self.deadlines[peer]
-            self.send(peer, welcome.encode())
-            return
-        account = self.accounts.authenticate(login.account, token)
-        is_unused = not (self.reports.head(account) or self.by_account.get(account))
-        if login.flags & LoginFlag.FUND and is_unused:
-            self.accounts.grant(login.account)
-        for other in list(self.by_account.get(account, ())):
-            if login.session and other.session == login.session:
-                self.drop(other)  # so that none of its commands can follow the new one's SYNC
-        if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
-            try:
-                self._disconnects.watch(account)
-            except OSError as error:
-                message = f"the venue cannot note cancel on disconnect ({explain(error)})"
-                raise Rejected(Reason.TOO_MANY_CONNECTIONS, message) from None
-            peer.cancels_on_disconnect = True
-        del self.deadlines[peer]
-        peer.account, peer.session = account, login.session
+    def join(self, peer: Connection, account: int) -> None:
+        peer.account = account
         self.by_account.setdefault(account, []).append(peer)
         self._note_company(account)
-        self._resume(peer, account, login, welcome)
 
     def _note_company(self, account: int) -> None:
         peers = self.by_account[account]
         for peer in peers[:2]:
             self._lanes.note_company(peer, len(peers) == 1)
 
-    def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
-        head, sent = self.reports.head(account), self.reports.sent(account)
-        if login.next_report and login.epoch and not welcome.replaces(login.epoch):
-            wanted = login.next_report - 1
-        else:
-            wanted = head if login.flags & LoginFlag.NEW_REPORTS_ONLY else sent
-        start = min(head, max(wanted, int(self.reports.archive.logs["oldest"][account])))
-        missed = start - wanted if wanted <= head else UNKNOWN_COUNT
-        peer.is_passing = bool(login.flags & LoginFlag.NEW_REPORTS_ONLY)
-        self.send(peer, welcome._replace(next_report=start + 1, missed=missed).encode())
-        self._deliver(account, start, [peer])
-
-    def _deliver(self, account: int, position: int, peers: list[Connection], sent: int = 0) -> None:
+    def deliver(self, account: int, position: int, peers: list[Connection], sent: int = 0) -> None:
         reports = self.reports.since(account, position)
         for peer in peers[:]:
             self.send(peer, reports if peer.version > 1 else _for_version_1(reports), sent)
@@ -289,17 +237,17 @@ class Gateway(Server[Connection]):
         touched, answer_due = self.reports.collect()
         for row in range(0, len(touched), 3):
             if peers := self.by_account.get(touched[row]):
-                self._deliver(touched[row], touched[row + 1], peers)
+                self.deliver(touched[row], touched[row + 1], peers)
         if answer_due:
             self._forward_answers()
-        if not (self.ingress.holding or self.ingress.to_cancel or self._disconnects.settling):
+        if not (self.ingress.holding or self.ingress.to_cancel or self.disconnects.settling):
             self._expires_soon = self._expires_soon and self.ingress.tick(PERIOD_NS)
             return self._expires_soon
         if touched:  # an order may be waiting for the matcher that sent these to finish its batch
             os.sched_yield()
         for peer in self.ingress.retry():
             self._throttle(peer)
-        self._disconnects.settle()
+        self.disconnects.settle()
         return True
 
     def _is_guarded(self, account: int | None) -> bool:
@@ -354,14 +302,14 @@ class Gateway(Server[Connection]):
             self.reports.mark_sent(peer.account, max(0, self.reports.sent(peer.account) - unsent))
         # On the way down the account stays in the file, and the next start cancels.
         if peer.cancels_on_disconnect and self.running and not self._is_guarded(peer.account):
-            self._disconnects.cancel(peer.account)
+            self.disconnects.cancel(peer.account)
 
     def run_periodic_tasks(self) -> None:
         self._status.age()
         self._lanes.release_the_idle()
         self._expires_soon = self.ingress.tick(PERIOD_NS)
         self.accounts.mend()
-        self._disconnects.mend()
+        self.disconnects.mend()
         for peer in [each for each in self.ingress.holding if each.cancels_on_disconnect]:
             self._look_for_close(peer)
 
