@@ -37,6 +37,11 @@ def to_ns(moment: datetime.datetime) -> int:
     return (moment - _EPOCH) // datetime.timedelta(microseconds=1) * 1000
 
 
+def to_datetime(time_ns: int) -> datetime.datetime:
+    """In UTC, to the microsecond."""
+    return _EPOCH + datetime.timedelta(microseconds=time_ns // 1000)
+
+
 class Hours:
     """With no schedule every day trades, and the usual hours serve only to play daily bars in."""
 
@@ -54,7 +59,7 @@ class Hours:
         self.closing_auction_ns = schedule.closing_auction_minutes * MINUTE_NS
 
     def local(self, time_ns: int) -> datetime.datetime:
-        return (_EPOCH + datetime.timedelta(microseconds=time_ns // 1000)).astimezone(self.zone)
+        return to_datetime(time_ns).astimezone(self.zone)
 
     def midnight(self, day: datetime.date) -> int:
         return self._at(day, datetime.timedelta())

@@ -1,4 +1,4 @@
-"""How symbols, accounts and addresses are written."""
+"""How symbols, accounts, addresses and counts are written."""
 
 import ipaddress
 import re
@@ -43,3 +43,8 @@ def check_account_name(name: str) -> None:
         name.isprintable() and name == name.strip() and 0 < len(name.encode()) <= ACCOUNT_BYTES
     ):
         raise BadInput(f"account {name!r} must be 1 to {ACCOUNT_BYTES} bytes of printable text")
+
+
+def counted(count: int, noun: str) -> str:
+    """As in `1 order` and `2,000 orders`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -2,14 +2,14 @@
 
 import contextlib
 import numbers
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import TypeAlias
 
 from exchange_protocol.errors import BadInput
+from exchange_protocol.hours import to_ns
 
 Moment: TypeAlias = datetime | str | int
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _FIRST_NS = 10**14  # a smaller number, but zero, was meant in seconds or milliseconds
 
 
@@ -21,7 +21,7 @@ def to_time_ns(moment: Moment, what: str) -> int:
             is_count = given.isdigit() and len(given) != len("YYYYMMDD")
             given = int(given) if is_count else datetime.fromisoformat(given.strip())
         if isinstance(given, datetime):
-            given = max(0, (given.astimezone(UTC) - _EPOCH) // timedelta(microseconds=1) * 1000)
+            given = max(0, to_ns(given.astimezone(UTC)))
     if isinstance(given, numbers.Integral) and (given == 0 or _FIRST_NS <= int(given) < 2**63):
         return int(given)
     example = "a datetime, text such as 2030-01-02T16:00Z, or nanoseconds since 1970"

@@ -10,10 +10,11 @@ import numpy as np
 
 from exchange_protocol.codes import Reason
 from exchange_protocol.errors import BadInput, Rejected, StorageError
+from exchange_protocol.hours import SECOND_NS
 from exchange_protocol.money import NO_CASH, Capital, Purse
 from exchange_protocol.names import check_account_name
 from exchange_protocol.settings import AccountTerms, Settings, build_directory
-from gateway.routing import PERMIT, SECOND_NS
+from gateway.routing import PERMIT
 from ringbuf.files import make_folder, replace_file
 from ringbuf.jit import Array
 from ringbuf.limits import explain

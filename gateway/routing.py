@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from exchange_protocol.codes import ALL_SYMBOLS, LAST_QUERY, NO_ACCOUNT, Flag, Kind, Reason, Role
+from exchange_protocol.hours import SECOND_NS
 from exchange_protocol.records import COMMAND, SHARD_STATS, SHARE
 from ringbuf.bundle import Bundle
 from ringbuf.clock import CLOCK, venue_time
@@ -15,7 +16,6 @@ from ringbuf.native import clear_record, clock_ns, copy_record, load_acquire, pr
 from ringbuf.ring import CONTROL, READ_AHEAD, Rings, publish
 
 REALTIME, MONOTONIC = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC
-SECOND_NS = 10**9
 MOST_PREFIXES = len(Role)
 STAMPS = 2  # frames that the gateway may add to a client's
 

@@ -20,12 +20,16 @@ def spill(state: Record) -> None:
 
 
 @inline
+def report_in_room(book: Book) -> Record:
+    book.state[0].reports += 1
+    return book.reports[u64(book.state[0].reports - 1)]
+
+
+@inline
 def _next_report(book: Book) -> Record:
-    state = book.state[0]
-    if unlikely(state.reports == len(book.reports)):
-        spill(state)
-    state.reports += 1
-    return book.reports[u64(state.reports - 1)]
+    if unlikely(book.state[0].reports == len(book.reports)):
+        spill(book.state[0])
+    return report_in_room(book)
 
 
 @inline

@@ -20,7 +20,7 @@ from matcher.book import COUNTED, NONE, Book
 from matcher.funds import touch
 from matcher.index import find_bucket
 from matcher.ladder import ladder_of, reaches
-from matcher.output import announce_in_room, write_terms
+from matcher.output import announce_in_room, report_in_room, write_terms
 from matcher.queues import (
     join_level,
     leave_level,
@@ -31,7 +31,7 @@ from matcher.queues import (
     set_remaining,
     start_counting,
 )
-from ringbuf.jit import Record, i64, inline, u64
+from ringbuf.jit import Record, i64, inline
 from ringbuf.native import copy_record, recast, unlikely
 
 WHOLE_OUTCOME = ReportFlag.OWN | ReportFlag.LAST
@@ -49,16 +49,10 @@ def _crosses(book: Book, command: Record, side: int) -> bool:
 
 
 @inline
-def _next_report(book: Book) -> Record:
-    book.state[0].reports += 1
-    return book.reports[u64(book.state[0].reports - 1)]
-
-
-@inline
 def _report(book: Book, command: Record, kind: ReportKind, venue_id: int) -> Record:
     """A report lies over a COMMAND too, so it starts as a copy of one. Its `remaining` and `filled`
     are then the command's `display` and `stop_price`, which are zero here."""
-    report = _next_report(book)
+    report = report_in_room(book)
     copy_record(report, command)
     report.kind, report.reason, report.flags = kind, Reason.NONE, WHOLE_OUTCOME
     report.account, report.venue_id = command.account, venue_id
@@ -101,7 +95,7 @@ def _add(book: Book, command: Record, counts: bool) -> bool:
         return False
     venue_id = next_venue_id(book, command.symbol)
     if unlikely(state.writes_terms) and command.tif:
-        write_terms(recast(_next_report(book), TERMS), command, venue_id)
+        write_terms(recast(report_in_room(book), TERMS), command, venue_id)
     accepted = _report(book, command, ReportKind.ACCEPTED, venue_id)
     accepted.remaining = quantity
     if command.tif == TimeInForce.IOC:

@@ -31,6 +31,7 @@ from exchange.replay.opening import read_opening
 from exchange.replay.player import Outcome, Player
 from exchange.replay.script import ODD_LOT, OFF_TICK, PRICE_UNITS, TOO_LARGE, Script
 from exchange_protocol.errors import BadInput, ExchangeError
+from exchange_protocol.names import counted
 from exchange_protocol.prices import Directory, Instrument
 
 _WORDS = {
@@ -95,12 +96,13 @@ def _counts(counts: dict[str, int]) -> str:
 
 
 def _summary(outcome: Outcome, total: int) -> str:
-    played = f"{total:,}" if outcome.finished else f"{outcome.messages:,} of {total:,}"
-    opening = f"opening     {outcome.opening:,} orders for the rest of the opening book\n"
+    played = f"{outcome.messages:,} of " * (not outcome.finished) + counted(total, "message")
+    executions = counted(outcome.executions, "recorded execution")
+    opening = f"opening     {counted(outcome.opening, 'order')} for the rest of the opening book\n"
     return (
-        f"Played {played} messages into {outcome.symbol} in {outcome.seconds:.1f} s.\n"
-        f"reproduced  {outcome.reproduced:,} of {outcome.executions:,} recorded executions\n"
-        f"seeded      {outcome.seeded:,} orders that the file refers to but never adds\n"
+        f"Played {played} into {outcome.symbol} in {outcome.seconds:.1f} s.\n"
+        f"reproduced  {outcome.reproduced:,} of {executions}\n"
+        f"seeded      {counted(outcome.seeded, 'order')} that the file refers to but never adds\n"
         f"{opening if outcome.opening else ''}"
         f"skipped     {_counts(outcome.skipped)}\n"
         f"refused     {_counts(outcome.refused)}"

@@ -22,6 +22,7 @@ from exchange.client.blocking import Client
 from exchange.client.connector import DEFAULT_PORT
 from exchange.client.results import AccountFill
 from exchange_protocol.errors import BadInput, ExchangeError, VenueUnavailable
+from exchange_protocol.hours import to_datetime
 from exchange_protocol.names import check_account_name, join_address, split_address
 from ringbuf.files import replace_file
 from ringbuf.limits import explain
@@ -187,13 +188,12 @@ def _wait_for(command: list[str], environment: dict[str, str]) -> int:
 
 
 def _summary(client: Client, began_ns: int, earlier: list[AccountFill], equity: Decimal) -> str:
-    from exchange.bridges.alpaca.formats import moment
 
     fills = client.fills(since=began_ns, limit=SHOWN_FILLS)
     own = fills[: fills.index(earlier[0])] if earlier and earlier[0] in fills else fills
     rows = [
         (
-            f"{moment(each.time_ns):%Y-%m-%d %H:%M:%S}",
+            f"{to_datetime(each.time_ns):%Y-%m-%d %H:%M:%S}",
             each.side,
             each.quantity,
             each.symbol,

@@ -20,7 +20,6 @@ from exchange.client.connector import Connector, checked_timeout
 from exchange.client.feed_session import FeedSession
 from exchange.client.trading import TradingSession
 from exchange_protocol.errors import ExchangeError, Rejected, VenueUnavailable
-from exchange_protocol.records import FRAME
 
 SPIN_S = 200e-6  # an answer usually comes sooner than a sleeping thread could wake
 SLOW_YIELD_S = 500e-6  # then the core is shared with a busy process, and sleeping is quicker
@@ -67,7 +66,6 @@ class Connection(Closing, Generic[SomeSession]):
         self._connector = connector
         self._timeout_s = timeout_s
         self._buffer = memoryview(bytearray(read_bytes))
-        self._kept = 0
         self._spin_from = 0.0
         self._socket: socket.socket | None = None
         self._broken_at: float | None = None
@@ -151,7 +149,7 @@ class Connection(Closing, Generic[SomeSession]):
 
     def _drop(self) -> None:
         if connection := self._socket:
-            self._socket, self._kept = None, 0
+            self._socket = None
             if self._reader is not None:  # closing alone would not wake it
                 with contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_RD)
@@ -226,9 +224,8 @@ class Connection(Closing, Generic[SomeSession]):
                 self._wake_followers()
 
     def _read(self, connection: socket.socket) -> None:
-        kept = self._kept
         try:
-            size = connection.recv_into(self._buffer[kept:] if kept else self._buffer)
+            size = connection.recv_into(self._buffer)
         except BlockingIOError:
             return
         except OSError:
@@ -236,13 +233,7 @@ class Connection(Closing, Generic[SomeSession]):
         if not size:
             self._drop()
             return
-        size += kept
-        # The start of a frame stays here, or the session would copy all of a long read to join it.
-        self._kept = kept = size % FRAME if size > FRAME else 0
-        data = bytes(self._buffer[: size - kept])
-        if kept:
-            self._buffer[:kept] = self._buffer[size - kept : size]
-        self.session.receive(data)
+        self.session.receive(bytes(self._buffer[:size]))
         if self.session.logged_in:
             self._broken_at = None
 

@@ -17,6 +17,7 @@ from exchange_protocol.bars import DAY_S
 from exchange_protocol.codes import MAX_PRICE
 from exchange_protocol.errors import BadInput
 from exchange_protocol.hours import DAY_NS, HOUR_NS, SECOND_NS, Hours
+from exchange_protocol.names import counted
 from exchange_protocol.prices import Instrument
 from exchange_protocol.records import BAR, Records
 
@@ -90,8 +91,9 @@ class _Reader:
         bars = self._in_order(bars, lines)
         first, last = (self._hours.local(int(each)) for each in bars["time_ns"][[0, -1]])
         shape = "%Y-%m-%d" if seconds == DAY_S else "%Y-%m-%d %H:%M %Z"
-        held = f"{len(bars):,} bars of {_spelled(seconds)}, {first:{shape}} to {last:{shape}}"
-        summary = f"{name}: {held}, from the columns {columns.describe()}"
+        held = f"{counted(len(bars), 'bar')} of {_spelled(seconds)}"
+        span = f"{first:{shape}} to {last:{shape}}"
+        summary = f"{name}: {held}, {span}, from the columns {columns.describe()}"
         for what, (line, count) in self._oddities.items():
             more = f" (and {count - 1:,} more)" if count > 1 else ""
             self._notes.append(f"{name}, line {line}{more}: {what}")

@@ -9,16 +9,15 @@ import contextlib
 import os
 import pickle
 import select
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from exchange.client.batch_session import BatchSession
+from exchange.client.children import start_module
 from exchange.client.closing import Closing
 from exchange.client.connection import FeedConnection
 from exchange.client.feed_session import DEFAULT_CHANNELS
@@ -148,18 +147,10 @@ class Subscribers(Closing):
     def __init__(self, address: str | None, symbols: Sequence[str], count: int) -> None:
         self._address, self._symbols = address, symbols
         self._processes: list[Any] = []
-        root = str(Path(__file__).resolve().parents[2])
-        path = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
         shares = min(count, max(1, (os.cpu_count() or 1) // 2))
         try:
             for number in range(shares):
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-                    process_group=0,  # after Ctrl-C their figures are still wanted
-                )
+                process = start_module(__name__)
                 self._processes.append(process)
                 self._tell([process], (address, symbols, len(range(number, count, shares))))
             self._answers()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from exchange.load.result import Latency, LoadResult, Part, Ramp
+from exchange_protocol.names import counted
 
 LATENCY_HEADS = "p50 µs", "p99 µs", "p99.9 µs"
 MOST_SYMBOLS = 50
@@ -29,8 +30,9 @@ def rate_text(rate: float) -> str:
 
 def headline(result: LoadResult) -> str:
     return (
-        f"{result.acknowledged:,} of {result.messages:,} messages answered"
-        f" in {result.seconds:.2f} s ({result.refused:,} refused), {result.trades:,} trades"
+        f"{result.acknowledged:,} of {counted(result.messages, 'message')} answered"
+        f" in {result.seconds:.2f} s ({result.refused:,} refused),"
+        f" {counted(result.trades, 'trade')}"
     )
 
 
@@ -39,7 +41,7 @@ def facts(result: LoadResult) -> Iterator[tuple[str, str]]:
     yield "latency", _percentiles(result)
     if feed := result.feed:
         yield "to the feed", _percentiles(feed) if feed.histogram_us else "no order made a trade"
-        counts = f"{feed.received:,} trades in all and missed {feed.missed:,}"
+        counts = f"{counted(feed.received, 'trade')} in all and missed {feed.missed:,}"
         yield "subscribers", f"{feed.subscribers:,}, which got {counts}"
     if result.refusals:
         yield "refused", ", ".join(f"{count:,} {why}" for why, count in result.refusals.items())

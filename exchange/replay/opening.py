@@ -13,6 +13,7 @@ from exchange.files.table import Table
 from exchange.replay.lobster import BUY, LARGEST, SELL, Message, Recording, Type
 from exchange_protocol.codes import MAX_ORDER_ID, MAX_QUANTITY
 from exchange_protocol.errors import BadInput
+from exchange_protocol.names import counted
 
 MOST_LEVELS = 200
 
@@ -70,7 +71,7 @@ def read_opening(
         levels[first.side, first.price] += first.size
     if (count := 1 + sum(1 for _ in rows)) != len(recording):
         warn(
-            f"{name} has {count:,} rows for {len(recording):,} messages: "
+            f"{name} has {counted(count, 'row')} for {counted(len(recording), 'message')}: "
             "the opening book is right only if the two files start at the same row"
         )
     for seed in recording.opening_seeds():

@@ -2,10 +2,8 @@
 
 import contextlib
 import http.client
-import os
 import select
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +14,7 @@ import msgspec
 
 from exchange.client import commands
 from exchange.client.blocking import Client
+from exchange.client.children import start_module
 from exchange.client.closing import Closing
 from exchange.client.connection import TradingConnection
 from exchange.client.market import Duration
@@ -80,19 +79,8 @@ class Venue(Closing):
         self._log = Path(self._folder.name, "log")
         self._last_log = ""
         self._ready_file = Path(self._folder.name, "ready.json")
-        # -P and our own root first: a user's gateway.py or marketdata.py must not be imported.
-        root = str(Path(__file__).resolve().parents[2])
-        path = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
         with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "exchange.venue", self._ready_file],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env={**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
-                process_group=0,  # Ctrl-C is for the caller to handle
-            )
+            self._process = start_module("exchange.venue", self._ready_file, bufsize=0, stderr=log)
         try:
             ready = self._await_start()
         except BaseException:

@@ -27,6 +27,7 @@ from exchange.venue.data_folder import (
 )
 from exchange_protocol.codes import MAX_SYMBOLS, PARTS, Role
 from exchange_protocol.errors import BadInput, StorageError
+from exchange_protocol.names import counted
 from exchange_protocol.prices import EXACT
 from exchange_protocol.records import COMMAND, ORDER_ROW
 from exchange_protocol.settings import InstrumentSettings, Settings, build_directory
@@ -151,7 +152,7 @@ class Recovery:
         number: int,
     ) -> InstrumentSettings:
         traded = any(each.instruments["trades"][number] for each in self._shards)
-        held = f"{len(orders):,} orders{' and trades' * traded}"
+        held = f"{counted(len(orders), 'order')}{' and trades' * traded}"
         has = f"{self._folder.path} holds {held} in {stored.symbol}"
         if wanted is None:
             if len(orders) or traded:
@@ -220,7 +221,7 @@ class Recovery:
         if old.run:
             replayed = sum(each.count for each in self._segments)
             after = f", after replaying {replayed:,} commands" if replayed else ""
-            say(f"resumed {len(self._orders):,} orders from {folder.path}{after}")
+            say(f"resumed {counted(len(self._orders), 'order')} from {folder.path}{after}")
         if old.run and not archives.follow_on:
             say("recent reports and trades could not be trusted; clients will be told of a gap")
         return manifest, positions

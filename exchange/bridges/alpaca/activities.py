@@ -13,7 +13,6 @@ from exchange.bridges.alpaca.formats import (
     OrderId,
     execution_id,
     execution_time,
-    moment,
     read_time,
     stamp,
     text,
@@ -21,7 +20,7 @@ from exchange.bridges.alpaca.formats import (
 from exchange.bridges.alpaca.holdings import all_fills
 from exchange.bridges.alpaca.orders import Orders
 from exchange.client.results import AccountFill
-from exchange_protocol.hours import Hours
+from exchange_protocol.hours import Hours, to_datetime
 
 
 class Query(msgspec.Struct):
@@ -65,7 +64,7 @@ def _activity(orders: Orders, fill: AccountFill, name: str) -> Json:
     revision = bisect.bisect_left(chain, fill.filled, key=lambda each: each.was["filled"] or 0)
     number = orders.directory.by_symbol[fill.symbol].number
     return {
-        "id": f"{moment(fill.time_ns):%Y%m%d%H%M%S%f}"[:-3] + f"::{name}",
+        "id": f"{to_datetime(fill.time_ns):%Y%m%d%H%M%S%f}"[:-3] + f"::{name}",
         "activity_type": "FILL",
         "type": "partial_fill" if fill.remaining else "fill",
         "transaction_time": stamp(fill.time_ns),

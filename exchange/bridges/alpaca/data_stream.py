@@ -4,7 +4,7 @@ import msgspec
 from aiohttp import web
 
 from exchange.bridges.alpaca.errors import SERVED, ApiError, translate
-from exchange.bridges.alpaca.formats import Json, moment
+from exchange.bridges.alpaca.formats import Json
 from exchange.bridges.alpaca.market_data import TAPE, show_bar, show_quote, show_trade
 from exchange.bridges.alpaca.service import Service
 from exchange.bridges.alpaca.stream import Stream
@@ -13,6 +13,7 @@ from exchange.client.async_connection import AsyncConnection, feed_connection
 from exchange.client.events import Bar, BestBidOffer, Event, Gap, Status, Trade
 from exchange.client.feed_session import FeedSession
 from exchange_protocol.errors import ExchangeError
+from exchange_protocol.hours import to_datetime
 
 FRAME_EVENTS = 100
 
@@ -152,7 +153,7 @@ class DataStream(Stream):
             self._halted ^= {symbol}
             code, words = ("H", "Halt") if event.phase == "halt" else ("T", "Resumption")
             status = {"sc": code, "sm": f"Trading {words}", "rc": "", "rm": "", "z": TAPE}
-            return [{"T": "s", "t": moment(event.time_ns), **status}]
+            return [{"T": "s", "t": to_datetime(event.time_ns), **status}]
         if isinstance(event, Gap) and event.missed:
             raise ApiError(407, "slow client")
         return []

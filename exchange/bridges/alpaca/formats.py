@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from exchange.bridges.alpaca.errors import bad_field
 from exchange.client.results import SideName
-from exchange_protocol.hours import ONE_DAY, Hours, to_ns
+from exchange_protocol.hours import ONE_DAY, Hours, to_datetime, to_ns
 from exchange_protocol.prices import EXACT, Amount
 
 Json: TypeAlias = dict[str, Any]
@@ -16,7 +16,6 @@ Json: TypeAlias = dict[str, Any]
 LAST_NS = 2**63 - 2
 MICROSECOND_NS = 1000
 
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _NAMES = uuid.UUID("6d0f4f0e-52c1-4b7a-9a55-0c7e3f1b8d24")
 _ORDER, _EXECUTION = struct.Struct("<QII"), struct.Struct("<Qq")
 
@@ -63,13 +62,9 @@ def ratio(part: Amount, whole: Amount) -> Decimal:
     return Decimal(f"{EXACT.divide(part, EXACT.abs(whole)):.9f}") if whole else Decimal(0)
 
 
-def moment(time_ns: int) -> datetime.datetime:
-    return _EPOCH + datetime.timedelta(microseconds=time_ns // MICROSECOND_NS)
-
-
 def stamp(time_ns: int | None) -> str | None:
     """To the microsecond, which is all that a Python client can hand back as a bound."""
-    return None if time_ns is None else f"{moment(time_ns):%Y-%m-%dT%H:%M:%S.%f}Z"
+    return None if time_ns is None else f"{to_datetime(time_ns):%Y-%m-%dT%H:%M:%S.%f}Z"
 
 
 def read_time(given: str, what: str, hours: Hours, is_end: bool = False) -> int:

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Meta
 
 from exchange.bridges.alpaca.errors import ApiError
-from exchange.bridges.alpaca.formats import Json, bound, moment, read_time
+from exchange.bridges.alpaca.formats import Json, bound, read_time
 from exchange.bridges.web.streams import PATIENCE_S
 from exchange.client.async_connection import feed_connection
 from exchange.client.asynchronous import AsyncClient, AsyncFeed
@@ -18,7 +18,7 @@ from exchange.client.events import Bar, BestBidOffer, Trade
 from exchange.client.feed_session import FeedSession
 from exchange.client.questions import MOST_ITEMS
 from exchange_protocol.errors import VenueUnavailable
-from exchange_protocol.hours import DAY_NS, MINUTE_NS, Hours
+from exchange_protocol.hours import DAY_NS, MINUTE_NS, Hours, to_datetime
 from exchange_protocol.names import split_symbols
 from exchange_protocol.prices import Amount
 
@@ -49,13 +49,13 @@ def _number(amount: Amount) -> int | float:
 
 def show_bar(bar: Bar) -> Json:
     prices = {"o": bar.open, "h": bar.high, "l": bar.low, "c": bar.close, "vw": bar.vwap}
-    counts = {"t": moment(bar.time_ns), "v": _number(bar.volume), "n": bar.trades}
+    counts = {"t": to_datetime(bar.time_ns), "v": _number(bar.volume), "n": bar.trades}
     return counts | {key: float(price) for key, price in prices.items()}
 
 
 def show_trade(trade: Trade) -> Json:
     return {
-        "t": moment(trade.time_ns),
+        "t": to_datetime(trade.time_ns),
         "p": float(trade.price),
         "s": _number(trade.quantity),
         "i": trade.sequence,
@@ -66,7 +66,7 @@ def show_trade(trade: Trade) -> Json:
 
 
 def show_quote(quote: BestBidOffer) -> Json:
-    shown: Json = {"t": moment(quote.time_ns), "c": ["R"], "z": TAPE}
+    shown: Json = {"t": to_datetime(quote.time_ns), "c": ["R"], "z": TAPE}
     for side, level in (("b", quote.bid), ("a", quote.ask)):
         shown[f"{side}p"] = float(level.price) if level else 0.0
         shown[f"{side}s"] = _number(level.quantity) if level else 0
@@ -183,7 +183,7 @@ class MarketData:
         if key is not None or self._start > self._now_ns:
             return []
         quotes = await self._latest_quotes([symbol])
-        return [(0, each) for each in quotes.values() if each["t"] <= moment(self._end)]
+        return [(0, each) for each in quotes.values() if each["t"] <= to_datetime(self._end)]
 
     async def _latest_quotes(self, symbols: list[str]) -> dict[str, Json]:
         quotes: dict[str, Json] = {}
@@ -192,7 +192,7 @@ class MarketData:
                 if (event := await feed.poll(PATIENCE_S)) is None:
                     raise VenueUnavailable(f"the feed gave no quote within {PATIENCE_S:g} s")
                 if isinstance(event, BestBidOffer):
-                    at = moment(event.time_ns or self._now_ns)
+                    at = to_datetime(event.time_ns or self._now_ns)
                     quotes[event.symbol] = show_quote(event) | {"t": at}
         return quotes
 

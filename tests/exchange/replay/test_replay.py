@@ -64,7 +64,7 @@ def test_a_file_is_matched_and_summed_up_and_can_be_played_again(venue, file):
         assert done.stderr == warning
         assert done.stdout.splitlines()[1:] == [
             "reproduced  3 of 3 recorded executions",
-            "seeded      1 orders that the file refers to but never adds",
+            "seeded      1 order that the file refers to but never adds",
             "skipped     1 crosses, 1 hidden executions",
             "refused     nothing",
         ]
