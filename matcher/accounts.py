@@ -87,9 +87,7 @@ def check_limits(
     if reduces:
         return Reason.NONE
     added = quantity - book.orders[slot].remaining
-    reach = (
-        (holding.position if side == Side.BUY else -holding.position) + holding.open[side] + added
-    )
+    reach = (1 - 2 * side) * holding.position + holding.open[side] + added
     if added > 0 and 0 < limit.max_position < reach:
         return Reason.POSITION_LIMIT
     if added > 0 and account.long_only and side == Side.SELL and reach > 0:

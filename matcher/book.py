@@ -16,7 +16,10 @@ NONE = u32(0)
 NO_KEY = MAX_PRICE + 1  # the best key of an empty ladder, which no order can reach
 TRIE_LEVELS = 7  # of 6 bits each, for 42-bit prices
 SMALLEST_INDEX_BITS = 15
-INDEX_SPARSITY = 4  # buckets for each live order, at least: probes then rarely take a second step
+# Buckets for each live order, at least. A probe's second step costs as much as a whole command, so
+# an index is sparser while its memory does not matter.
+SMALL_INDEX_SPARSITY, INDEX_SPARSITY, LARGE_INDEX = 16, 4, 2**20
+HASHES = 32  # a power of two, and more than the commands that are hashed ahead
 OUTPUT_RECORDS = 8192
 
 # An instrument's ladders: bids and asks by `Side`, its buy stops and sell stops, and then four
@@ -210,6 +213,7 @@ class Book(Bundle):
     instruments: Annotated[Array, INSTRUMENT]
     watches: Annotated[Array, WATCH]  # by symbol
     stale: Annotated[Array, "u2"]
+    hashes: Annotated[Array, "u8"]  # of the names in the coming commands, as a ring
     # By any 16-bit symbol: it has no lot or band, so plain.py may serve it.
     is_plain: Annotated[Array, "?"]
     accounts: Annotated[Array, ACCOUNT]

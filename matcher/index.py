@@ -4,7 +4,7 @@ Open addressing with linear probing. A bucket holds an order's slot, and the ord
 The table is sized to the live orders, not to the capacity, so that it stays in the cache.
 """
 
-from matcher.book import NONE, Book
+from matcher.book import INDEX_SPARSITY, LARGE_INDEX, NONE, SMALL_INDEX_SPARSITY, Book
 from ringbuf.jit import Record, i64, inline, outlined, u64
 
 GOLDEN = u64(0x9E3779B97F4A7C15)
@@ -13,19 +13,31 @@ ONE = u64(1)
 
 
 @inline
-def home_bucket(book: Book, named: Record) -> int:
-    """Where the search for the order that a command or order names begins."""
+def hash_of(named: Record) -> int:
+    """Of the name of an order, or of the order that a command names."""
     owner = u64(named.account) * ACCOUNT_STEP + u64(named.symbol) * SYMBOL_STEP
     # The golden ratio spreads consecutive ids best, but crowds those in steps such as 2^16.
     # The fold leaves the first as they are, as a set, and scatters the others.
     folded = named.client_order_id ^ named.client_order_id >> u64(7)
-    return u64((folded + owner) * GOLDEN >> book.state[0].index_shift)
+    return u64((folded + owner) * GOLDEN)
+
+
+@inline
+def home_bucket(book: Book, hashed: int) -> int:
+    """Where the search for a name begins."""
+    return u64(hashed >> book.state[0].index_shift)
 
 
 @inline
 def find_bucket(book: Book, named: Record) -> int:
     """The bucket that holds the named order, or else the empty one where it belongs."""
-    bucket = home_bucket(book, named)
+    return probe(book, named, hash_of(named))
+
+
+@inline
+def probe(book: Book, named: Record, hashed: int) -> int:
+    """The same, given the name's hash."""
+    bucket = home_bucket(book, hashed)
     while book.buckets[bucket] != NONE:
         order = book.orders[book.buckets[bucket]]
         if (
@@ -44,7 +56,7 @@ def empty_bucket(book: Book, hole: int) -> None:
     mask = book.state[0].index_mask
     bucket = (hole + ONE) & mask
     while book.buckets[bucket] != NONE:
-        home = home_bucket(book, book.orders[book.buckets[bucket]])
+        home = home_bucket(book, hash_of(book.orders[book.buckets[bucket]]))
         if (bucket - home) & mask >= (bucket - hole) & mask:
             book.buckets[hole] = book.buckets[bucket]
             hole = bucket
@@ -58,7 +70,8 @@ def grow_index(book: Book) -> None:
     book.buckets[: i64(state.index_mask) + 1] = NONE
     state.index_shift -= ONE
     state.index_mask = state.index_mask << ONE | ONE
-    state.index_limit *= 2
+    size = i64(state.index_mask) + 1
+    state.index_limit = size // (SMALL_INDEX_SPARSITY if size < LARGE_INDEX else INDEX_SPARSITY)
     for slot in range(1, state.orders_used + 1):
         if book.orders[slot].remaining:
             book.buckets[find_bucket(book, book.orders[slot])] = slot

@@ -18,7 +18,7 @@ from exchange_protocol.records import TERMS
 from matcher.accounts import at_open_order_limit, check_limits
 from matcher.book import COUNTED, NONE, Book
 from matcher.funds import touch
-from matcher.index import find_bucket
+from matcher.index import probe
 from matcher.ladder import ladder_of, reaches
 from matcher.output import announce_in_room, report_in_room, write_terms
 from matcher.queues import (
@@ -81,13 +81,13 @@ def _set_open(book: Book, slot: int, remaining: int, counts: bool) -> None:
 
 
 @inline
-def _add(book: Book, command: Record, counts: bool) -> bool:
+def _add(book: Book, command: Record, hashed: int, counts: bool) -> bool:
     state, side, quantity = book.state[0], i64(command.side), command.quantity
     if unlikely(side > Side.SELL or command.tif > TimeInForce.IOC) or not _has_sound_terms(command):
         return False
     if unlikely(book.holders[command.account, command.symbol] == NONE):
         return False
-    bucket = find_bucket(book, command)
+    bucket = probe(book, command, hashed)
     if unlikely(book.buckets[bucket] != NONE) or _crosses(book, command, side):
         return False
     is_checked = counts and book.accounts[command.account].is_checked
@@ -113,8 +113,8 @@ def _add(book: Book, command: Record, counts: bool) -> bool:
 
 
 @inline
-def _cancel(book: Book, command: Record, counts: bool) -> bool:
-    bucket = find_bucket(book, command)
+def _cancel(book: Book, command: Record, hashed: int, counts: bool) -> bool:
+    bucket = probe(book, command, hashed)
     if book.buckets[bucket] == NONE:
         return _refuse_unknown(book, command)
     slot = book.buckets[bucket]
@@ -132,10 +132,10 @@ def _cancel(book: Book, command: Record, counts: bool) -> bool:
 
 
 @inline
-def _move(book: Book, command: Record, counts: bool) -> bool:
+def _move(book: Book, command: Record, hashed: int, counts: bool) -> bool:
     if not _has_sound_terms(command):
         return False
-    slot = book.buckets[find_bucket(book, command)]
+    slot = book.buckets[probe(book, command, hashed)]
     if slot == NONE:
         return _refuse_unknown(book, command)
     order, quantity = book.orders[slot], command.quantity
@@ -171,7 +171,7 @@ def plain_room(book: Book) -> int:
 
 
 @inline
-def apply_plain(book: Book, command: Record, counts: bool) -> bool:
+def apply_plain(book: Book, command: Record, hashed: int, counts: bool) -> bool:
     """`counts` is a constant, which is false only if no account has limits or cash."""
     if unlikely(not book.is_plain[command.symbol] or command.account >= len(book.accounts)):
         return False
@@ -182,7 +182,7 @@ def apply_plain(book: Book, command: Record, counts: bool) -> bool:
     if counts:
         touch(book, command.symbol)
     if command.kind == Kind.NEW:
-        return _add(book, command, counts)
+        return _add(book, command, hashed, counts)
     if command.kind == Kind.CANCEL:
-        return _cancel(book, command, counts)
-    return bool(command.kind == Kind.MODIFY) and _move(book, command, counts)
+        return _cancel(book, command, hashed, counts)
+    return bool(command.kind == Kind.MODIFY) and _move(book, command, hashed, counts)

@@ -45,7 +45,7 @@ def _rows_for(book: Book, commands: int) -> dict[str, int]:
             int(state["nodes_used"]) + new_nodes, (slots + len(book.ladders)) * TRIE_LEVELS
         )
         + 1,
-        "buckets": 1 << max(SMALLEST_INDEX_BITS, (slots * INDEX_SPARSITY).bit_length()),
+        "buckets": max(layout.LARGE_INDEX, 1 << (slots * INDEX_SPARSITY).bit_length()),
         "holdings": min(int(state["holdings_used"]) + commands, book.holders.size) + 1,
     }
 
@@ -79,6 +79,7 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
         watches=np.zeros(len(instruments), layout.WATCH),
         stale=np.zeros(len(instruments), np.uint16),
         shares=np.zeros(len(accounts), SHARE),
+        hashes=np.zeros(layout.HASHES, np.uint64),
         is_plain=np.zeros(2**16, np.bool_),
         accounts=accounts.copy(),
         open_orders=np.zeros(len(accounts), np.int64),
@@ -96,7 +97,7 @@ def create_book(capacity: int, instruments: Array, accounts: Array, limits: Arra
     state["capacity"], state["most_refills"], state["grows"] = capacity, MAX_REFILLS, True
     state["index_shift"] = 64 - SMALLEST_INDEX_BITS
     state["index_mask"] = (1 << SMALLEST_INDEX_BITS) - 1
-    state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // INDEX_SPARSITY
+    state["index_limit"] = (1 << SMALLEST_INDEX_BITS) // layout.SMALL_INDEX_SPARSITY
     state["version"] = RULES_VERSION
     book.tick["account"] = NO_ACCOUNT
     has_limits = limits.view("i8").max(axis=1)[accounts["limits"]] | accounts["max_open_orders"] > 0

@@ -4,13 +4,13 @@ from typing import Annotated
 
 from exchange_protocol.codes import ALL_SYMBOLS, Flag, Kind, Reason, ReportKind
 from exchange_protocol.records import COMMAND
-from matcher.book import BLANK, NONE, STOP_LOSS, TAKE_PROFIT, Book
+from matcher.book import BLANK, HASHES, NONE, STOP_LOSS, TAKE_PROFIT, Book
 from matcher.bulk import apply_bulk
 from matcher.checks import check_modify, check_new
 from matcher.entry import accept, modify
 from matcher.extras import next_expiry
 from matcher.funds import revalue, touch
-from matcher.index import find_bucket, grow_index, home_bucket
+from matcher.index import find_bucket, grow_index, hash_of, home_bucket
 from matcher.links import cancel_queued
 from matcher.output import conclude, refuse
 from matcher.plain import apply_plain, plain_room
@@ -119,17 +119,28 @@ def _apply_in_full(book: Book, command: Record) -> None:
 
 
 @inline
-def _look_ahead(book: Book, commands: Array, index: int) -> None:
-    """Fetch what coming commands will touch: a bucket, later its order, later its neighbours."""
-    far = commands[u64(index + 3 * LOOK_AHEAD)]
-    prefetch(book.buckets, home_bucket(book, far))
-    near = commands[u64(index + 2 * LOOK_AHEAD)]
-    prefetch(book.orders, book.buckets[home_bucket(book, near)])
+def _hash_at(book: Book, index: int) -> int:
+    return u64(book.hashes[u64(index & (HASHES - 1))])
+
+
+@inline
+def _hash_ahead(book: Book, commands: Array, index: int) -> None:
+    """Hash a coming command's name, if there is one, and fetch its bucket."""
+    if index < len(commands):
+        hashed = hash_of(commands[u64(index)])
+        book.hashes[u64(index & (HASHES - 1))] = hashed
+        prefetch(book.buckets, home_bucket(book, hashed))
+
+
+@inline
+def _look_ahead(book: Book, index: int) -> None:
+    """Fetch what coming commands will touch after the bucket: its order, later the neighbours."""
+    near = book.buckets[home_bucket(book, _hash_at(book, index + 2 * LOOK_AHEAD))]
+    prefetch(book.orders, near)
     if book.state[0].live < HUGE_BOOK:
         return
-    prefetch(book.owner_links, book.buckets[home_bucket(book, near)])
-    nearest = commands[u64(index + LOOK_AHEAD)]
-    slot = book.buckets[home_bucket(book, nearest)]
+    prefetch(book.owner_links, near)
+    slot = book.buckets[home_bucket(book, _hash_at(book, index + LOOK_AHEAD))]
     order = book.orders[slot]
     prefetch(book.orders, order.previous)
     prefetch(book.orders, order.next)
@@ -147,11 +158,12 @@ def _run_plain(book: Book, commands: Array, index: int, end: int, with_care: boo
     expiry_ns = next_expiry(book)
     while index < end:
         command = commands[u64(index)]
+        _hash_ahead(book, commands, index + 3 * LOOK_AHEAD)
         if unlikely(index < looks_until):
-            _look_ahead(book, commands, index)
+            _look_ahead(book, index)
         if with_care and unlikely(command.time_ns >= expiry_ns):
             break
-        if unlikely(not apply_plain(book, command, with_care)):
+        if unlikely(not apply_plain(book, command, _hash_at(book, index), with_care)):
             break
         index += 1
     return index
@@ -165,6 +177,8 @@ def _run_with_care(book: Book, commands: Array, index: int, end: int) -> int:
 @inline
 def apply_all(book: Book, commands: Array) -> None:
     state, index = book.state[0], 0
+    for first in range(min(len(commands), 3 * LOOK_AHEAD)):
+        _hash_ahead(book, commands, first)
     while index < len(commands):
         end = min(len(commands), index + plain_room(book))
         if unlikely(state.has_checks or state.expiries != 0):
@@ -172,6 +186,7 @@ def apply_all(book: Book, commands: Array) -> None:
         else:
             stop = _run_plain(book, commands, index, end, False)
         if stop < end or stop == index:
+            _hash_ahead(book, commands, stop + 3 * LOOK_AHEAD)
             _apply_in_full(book, commands[stop])
             stop += 1
         index = stop
