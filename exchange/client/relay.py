@@ -19,11 +19,13 @@ from exchange.client.connector import Connector
 from exchange.client.results import Order, Report
 from exchange.client.tracker import DONE, KIND, OrderTracker, RawReport, decode_report
 from exchange.client.trading import TradingSession
-from exchange_protocol.codes import Action, Kind
+from exchange_protocol.codes import Action, Kind, Reason
+from exchange_protocol.errors import Rejected
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import FRAME, REPORT, codec
 
 FEW_REPORTS = 64  # up to this many cost less to read than to sift
+MOST_LISTED = 20_000  # open orders that are decoded at once, while the other users of a bridge wait
 
 _unpack_report = codec(REPORT).unpack_from
 
@@ -128,6 +130,16 @@ class RelayClient(AsyncClient):
         await self._wait(self._session.bulk(Kind.RESET, None))
         await self._wait(market.direct(self._session, Action.RESTART))
         await self._wait(self._session.control(Action.CLEAR, int))
+
+    async def open_orders(self, symbol: str | None = None) -> list[Order]:
+        if (count := (await self.page_of_orders(symbol, 0, 0))[1]) > MOST_LISTED:
+            where = f" in {symbol}" if symbol else ""
+            raise Rejected(
+                Reason.OPEN_ORDER_LIMIT,
+                f"the account has {count:,} open orders{where}, and this request reads at most "
+                f"{MOST_LISTED:,}: cancel some, as `exchange cancel --all` does",
+            )
+        return await super().open_orders(symbol)
 
     async def page_of_orders(
         self, symbol: str | None, skip: int, most: int

@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import pytest
 
+from exchange.client.relay import MOST_LISTED
 from tests.exchange.bridges.alpaca.support import (
     again,
     exits,
@@ -16,12 +17,13 @@ from tests.exchange.bridges.alpaca.support import (
     replace,
     trade_updates,
 )
+from tests.support import orders, run
 
 HOUR = 3600
 
 
-def ids(orders):
-    return [each.id for each in orders]
+def ids(found):
+    return [each.id for each in found]
 
 
 def test_a_market_order_is_the_venues_own(alpaca, venue):
@@ -385,3 +387,15 @@ def test_the_test_switches_apply(alpaca, venue):
     with refused(403, "told to refuse"):
         order(alpaca, "buy", 1, client_order_id="again")
     assert order(alpaca, "buy", 1, client_order_id="again").status == "pending_new"
+
+
+def test_an_account_with_too_many_orders_to_read_is_refused_and_told_how_to_mend_it(alpaca, venue):
+    with venue.client("alpaca") as native:
+        native.process(orders(MOST_LISTED + 1, price=1))
+    with refused(403, "has 20,001 open orders in AAPL, and this request reads at most 20,000"):
+        order(alpaca, "buy", 1)
+    with refused(403, "exchange cancel --all"):
+        alpaca.trading.get_all_positions()
+    assert order(alpaca, "buy", 1, symbol="MSFT").symbol == "MSFT"
+    run("cancel", "--all", "--account", "alpaca", venue=venue)
+    assert order(alpaca, "buy", 1).symbol == "AAPL"
