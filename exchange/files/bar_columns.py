@@ -23,6 +23,7 @@ _HEADINGS = {  # of several that a file has, the first here is used
     "trades": "tradecount trades transactions numberoftrades n",
     "vwap": "vwap vw",
 }
+_INDEX = "", "unnamed", "index"
 _TIME = re.compile(r"\d\d?:\d\d.*")
 _STARTS_AS_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d|\d{8}")
 
@@ -61,7 +62,7 @@ def read_header(
                 if len(first) == 1 and _word(first[0]) in ("date", "datetime"):
                     cells[0], first = first[0], next(rows, [])
             try:
-                columns = Columns(cells, _places(cells, tickers, symbol))
+                columns = Columns(cells, _places(cells, tickers, symbol, first))
             except ValueError as cause:
                 raise bad_line(table.name, line, str(cause)) from None
             return columns, itertools.chain([first] if first else [], rows)
@@ -79,7 +80,7 @@ def read_header(
     raise BadInput(f"{table.name} has no header such as date,open,high,low,close,volume")
 
 
-def _places(cells: list[str], tickers: list[str], symbol: str) -> dict[str, int]:
+def _places(cells: list[str], tickers: list[str], symbol: str, row: list[str]) -> dict[str, int]:
     words = list(map(_word, cells))
     if len(set(tickers[1:])) > 1:
         if symbol not in tickers:
@@ -97,7 +98,9 @@ def _places(cells: list[str], tickers: list[str], symbol: str) -> dict[str, int]
             if found:
                 places[name] = found[0]
                 break
-    if "date" not in places and 0 not in places.values():  # pandas leaves an index unnamed
+    # pandas leaves an index unnamed. Under another name a number may be anything, such as an id.
+    is_dated = words[0] in _INDEX or not (row and row[0].replace(".", "", 1).isdigit())
+    if "date" not in places and 0 not in places.values() and is_dated:
         places = {"date": 0, **places}
     for name in ("date", *PRICES):
         if name not in places:

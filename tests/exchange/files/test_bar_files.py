@@ -141,6 +141,7 @@ def test_each_mended_oddity_gets_a_note(read):
         ("Datum,Schluss,Hoch,Tief,Start,Umsatz\n" + both(), "line 1: these headings are not known"),
         ("Prices\ndate,close,max,min,first,volume\n" + both(), "line 2: these headings are not"),
         ("date,1,2,3,4,5\n" + both(), "line 1: these headings are not known"),
+        ("id,open,high,low,close\n45001,1,1,1,1\n", "line 1: the header has no date column"),
         ("date,open,high,close\n", "line 1: the header has no low column"),
         (f"symbol,{HEADER}" + both(before="A,") + both(before="B,"), "has no bars of AAPL"),
         (HEADER, "has no bars"),
