@@ -231,6 +231,7 @@ class OrderManager:
                 self._reporter.listings -= 1
 
         def listed(outcome: list[Order] | Rejected) -> None:
+            self._is_looking_up = False
             every = [] if isinstance(outcome, Rejected) else outcome
             if orders := [each for each in every if side in (None, each.side)]:
                 report(orders, 0)
@@ -241,6 +242,7 @@ class OrderManager:
             self._reporter.execution(none, ExecType.STATUS, [*details(0, 0), (Tag.Text, text)])
 
         self._reporter.listings += 1
+        self._is_looking_up = True  # or a later request would overtake this one
         self._venue_client.call(lambda client: client.open_orders(symbol), listed)
 
     def _named(self, message: Message, tag: Tag) -> FixOrder | None:
