@@ -232,14 +232,18 @@ class OrderManager:
 
         def listed(outcome: list[Order] | Rejected) -> None:
             self._is_looking_up = False
-            every = [] if isinstance(outcome, Rejected) else outcome
-            if orders := [each for each in every if side in (None, each.side)]:
+            if isinstance(outcome, Rejected):
+                self._session.reject(message, NotServed(BusinessFault.OTHER, str(outcome)))
+            elif orders := [each for each in outcome if side in (None, each.side)]:
                 report(orders, 0)
                 return
+            else:
+                none = FixOrder(
+                    symbol or NO_SYMBOL, 0, NO_SIDE, None, OrdStatus.REJECTED, route=route
+                )
+                fields = [*details(0, 0), (Tag.Text, "no order is live")]
+                self._reporter.execution(none, ExecType.STATUS, fields)
             self._reporter.listings -= 1
-            none = FixOrder(symbol or NO_SYMBOL, 0, NO_SIDE, status=OrdStatus.REJECTED, route=route)
-            text = str(outcome) if isinstance(outcome, Rejected) else "no order is live"
-            self._reporter.execution(none, ExecType.STATUS, [*details(0, 0), (Tag.Text, text)])
 
         self._reporter.listings += 1
         self._is_looking_up = True  # or a later request would overtake this one

@@ -162,7 +162,7 @@ class Session:
         try:
             self._place(message, number)
         except (Invalid, NotServed) as error:
-            self._reject(message, number, error)
+            self.reject(message, error)
         self.route = {}
         for early in sorted(self._early):
             if early == self._state.next_in and not self._early[early]:
@@ -283,14 +283,15 @@ class Session:
     def _drop(self, why: str) -> None:
         self.dropped_for, self.has_ended = why, True
 
-    def _reject(self, message: Message, number: int, error: Invalid | NotServed) -> None:
+    def reject(self, message: Message, error: Invalid | NotServed) -> None:
+        number, route = message.whole(Tag.MsgSeqNum), message.return_route
         fields: list[Field] = [(Tag.RefSeqNum, number), (Tag.RefMsgType, message.type or None)]
         if isinstance(error, NotServed):
             fields.append((Tag.BusinessRejectRefID, message.business_id))
             fields += [(Tag.BusinessRejectReason, error.fault), (Tag.Text, str(error))]
-            self.send(MsgType.BusinessMessageReject, fields)
+            self.send(MsgType.BusinessMessageReject, fields, route)
             return
         fields += [(Tag.RefTagID, error.tag), (Tag.SessionRejectReason, error.fault)]
-        self.send(MsgType.Reject, [*fields, (Tag.Text, str(error))])
+        self.send(MsgType.Reject, [*fields, (Tag.Text, str(error))], route)
         if error.fault in FATAL:
             self.log_out(str(error))

@@ -1,6 +1,7 @@
 import pytest
 
 from exchange import Venue
+from exchange.client.relay import MOST_LISTED
 from tests.support import orders
 
 BUY = "54=1|40=2|38=100|44=10"
@@ -54,6 +55,16 @@ def test_mass_status_has_orders_from_before_the_session_which_can_then_be_cancel
         fix.expect("150=I|11=a|39=0|151=5|911=1|912=Y")
     fix.send("F", "11=b|37=7|55=AAPL|54=1")
     fix.expect("150=4|11=b|37=7|38=1")
+
+
+def test_mass_status_of_too_many_orders_is_refused_and_not_answered_as_none(venue, connect):
+    fix = connect(venue)
+    with venue.client(fix.account) as native:
+        native.process(orders(MOST_LISTED + 1, price=100))
+    fix.log_on().send("AF", "115=fund|584=all|585=7")
+    assert "20,001 open orders" in fix.expect("35=j|128=fund|45=2|372=AF|379=all")[58]
+    fix.send("AF", "584=some|585=1|55=MSFT")
+    fix.expect("150=I|911=0")
 
 
 def test_positions(venue, fix):
