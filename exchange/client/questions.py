@@ -6,11 +6,14 @@ from typing import Annotated, Generic, Literal, TypeAlias, TypeVar
 import msgspec
 from msgspec import Meta
 
-from exchange.client.results import OrderStatus
+from exchange.client.results import AccountFill, Order, OrderStatus
 
 Item = TypeVar("Item")
+Listed = TypeVar("Listed", Order, AccountFill)
 
 MOST_ITEMS = 10_000
+# A time, a number, and where two venues have both alike, the symbol in hexadecimal.
+_PLACE = r"^\d{1,19}-\d{1,18}(-([2-7][0-9a-f]){1,32})?$"
 StatusFilter: TypeAlias = Literal[OrderStatus, "closed"]  # "open" takes all that are live
 Time: TypeAlias = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 
@@ -23,7 +26,7 @@ class Listing(Question, kw_only=True):
     since: Time = 0
     until: Time = 2**63 - 1
     limit: Annotated[int, Meta(ge=1, le=MOST_ITEMS)] = 500
-    after: Annotated[str, Meta(pattern=r"^\d{1,18}\d?-\d{1,18}$")] | None = None
+    after: Annotated[str, Meta(pattern=_PLACE)] | None = None
     oldest_first: bool = False
 
 
@@ -81,11 +84,13 @@ class Page(list[Item]):
         self.gaps = list(gaps)
 
 
-def join_answers(answers: list[Answer[Item]], asked: Listing) -> Page[Item]:
+def join_answers(answers: list[Answer[Listed]], asked: Listing) -> Page[Listed]:
     """A market of several venues gives one from each."""
     rows = [row for answer in answers for row in answer.rows]
-    rows.sort(key=lambda row: row[:2], reverse=not asked.oldest_first)
+    rows.sort(key=lambda row: (*row[:2], row[2].symbol), reverse=not asked.oldest_first)
     has_more = len(rows) > asked.limit or any(answer.has_more for answer in answers)
-    del rows[asked.limit :]
+    rows, rest = rows[: asked.limit], rows[asked.limit :]
     place = "{}-{}".format(*rows[-1]) if has_more else None
+    if rest and rest[0][:2] == rows[-1][:2]:
+        place = f"{place}-{rows[-1][2].symbol.encode().hex()}"
     return Page((row[2] for row in rows), place, (gap for each in answers for gap in each.gaps))

@@ -104,8 +104,11 @@ def _page(
 ) -> Answer[Any]:
     """`source` selects from a table, and has a condition for `values`."""
     beyond, way = (">", "asc") if asked.oldest_first else ("<", "desc")
-    place = [min(int(each), 2**63 - 1) for each in asked.after.split("-")] if asked.after else []
-    past_it = f"and (time_ns, number) {beyond} (?, ?)" if place else ""
+    parts = asked.after.split("-") if asked.after else []
+    place: list[int | str] = [min(int(each), 2**63 - 1) for each in parts[:2]]
+    place += [bytes.fromhex(each).decode() for each in parts[2:]]
+    keys = ", ".join(("time_ns", "number", "symbol")[: len(place)])
+    past_it = f"and ({keys}) {beyond} ({', '.join('?' * len(place))})" if place else ""
     rows = store.execute(
         f"select time_ns, number, {source} and account = ? and time_ns between ? and ?"
         f" and symbol = coalesce(?, symbol) {past_it}"

@@ -1,5 +1,6 @@
 """History, text ids, cash, fractions and linked orders, on a market of two venues."""
 
+import itertools
 import shutil
 from decimal import Decimal
 
@@ -221,3 +222,22 @@ def test_a_restored_copy_is_a_gap_and_a_restart_is_not(server, tmp_path):
             shutil.copytree(folder, copy)
             assert not run(folder, [2], [1, 2])
             assert run(copy, [3, 4], [1, 2, "gap", 3, 4])
+
+
+@pytest.mark.slow
+def test_paging_loses_nothing_where_two_venues_have_rows_of_one_time(server):
+    terms = {"nats": server.url, "start": "2024-03-04 10:00", "speed": 0}
+    with Venue("A", **terms), Venue("B/C", **terms):
+        await_market(server.url, "A", "B/C")
+        with Client(server.url, "alice") as client:
+            for number, symbol in enumerate(["A", "A", "B/C", "B/C", "B/C", "A"] * 2):
+                client.submit(symbol, "buy" if number < 6 else "sell", 1, 1)
+            for listing, limit, oldest_first in itertools.product(
+                (client.orders, client.fills), (1, 2, 5), (False, True)
+            ):
+                found, after = [], None
+                while not found or after:
+                    page = listing(limit=limit, after=after, oldest_first=oldest_first)
+                    found, after = found + page, page.next
+                    assert len(page) <= limit
+                assert found == listing(oldest_first=oldest_first) and len(found) == 12
