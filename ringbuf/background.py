@@ -26,7 +26,8 @@ class Fork:
         status = 1
         try:
             signal.set_wakeup_fd(-1)
-            signal.signal(signal.SIGIO, signal.SIG_IGN)
+            for each in (signal.SIGIO, signal.SIGTERM):  # whose handlers use closed descriptors
+                signal.signal(each, signal.SIG_IGN)
             os.closerange(0, 2)
             os.closerange(3, keep)
             os.closerange(keep + 1, resource.getrlimit(resource.RLIMIT_NOFILE)[0])

@@ -1,6 +1,7 @@
 """What the supervisor gives every bridge."""
 
 import socket
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,7 @@ class Context:
     http: socket.socket  # listening
     fix: socket.socket
     stuck: Callable[[], list[str]] = list  # the processes that have made no progress of late
+    now_ns: Callable[[], int] = time.time_ns  # by the venue's clock
     # Each bridge adds how it forgets the past, which is done once the books have been reset.
     on_reset: list[Callable[[], Awaitable[None]]] = field(default_factory=list)
     # And how it drops the connections that an account's own programs have to it.

@@ -18,9 +18,12 @@ from ringbuf.limits import explain, limit_behind
 CRASH_LOOP = 8  # deaths of one process...
 CRASH_LOOP_S = 20.0  # ...within this time end the venue
 READY = b"+"
+TERMINATED = b"\0"  # it has had SIGTERM, and waits for STOP
 FATAL = b"!"  # followed by a cause that a restart cannot mend
 
 SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
+# A whole group may get SIGTERM at once, but must stop in order. So the supervisor says when.
+STOP = signal.SIGUSR1
 
 
 class Service(Protocol):
@@ -65,10 +68,12 @@ class Child:
                 os.close(end)
         self.news = self._lifeline = -1
 
-    def hear(self) -> bool:
+    def hear(self, is_stopping: Callable[[], bool]) -> bool:
         """Read what the child says. False once it has ended."""
         data = os.read(self.news, 4096)
-        self._said += data
+        if TERMINATED in data and not is_stopping():
+            os.kill(self.pid, STOP)
+        self._said += data.replace(TERMINATED, b"")
         self.is_ready = self._said.startswith(READY)
         return bool(data)
 
@@ -105,7 +110,8 @@ class Child:
             with contextlib.suppress(OSError):
                 Path("/proc/self/comm").write_text(self.name.replace(" ", "-"))
             service = self._create()
-            signal.signal(signal.SIGTERM, lambda *_: setattr(service, "running", False))
+            signal.signal(signal.SIGTERM, lambda *_: say(TERMINATED))
+            signal.signal(STOP, lambda *_: setattr(service, "running", False))
             is_serving = True
             service.run(lambda: say(READY))
             code = 0

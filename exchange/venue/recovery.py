@@ -220,7 +220,7 @@ class Recovery:
         folder.write_manifest(manifest)
         if old.run:
             replayed = sum(each.count for each in self._segments)
-            after = f", after replaying {replayed:,} commands" if replayed else ""
+            after = f", after replaying {counted(replayed, 'command')}" if replayed else ""
             say(f"resumed {counted(len(self._orders), 'order')} from {folder.path}{after}")
         if old.run and not archives.follow_on:
             say("recent reports and trades could not be trusted; clients will be told of a gap")

@@ -24,7 +24,7 @@ from exchange.sim import mover
 from exchange.sim.built_in import ACCOUNTS, own_account
 from exchange.sim.process import Simulator
 from exchange.venue import archives, machine_code, plan, recovery
-from exchange.venue.children import SIGNALS, Child, Service
+from exchange.venue.children import SIGNALS, STOP, Child, Service
 from exchange.venue.data_folder import DataFolder
 from exchange.venue.timing import Timing
 from exchange.venue.watchdog import LOOK_S, Watchdog
@@ -37,8 +37,9 @@ from marketdata.itch.publisher import obstacle
 from marketdata.server import MarketData
 from matcher.book import NEVER
 from matcher.shard import Shard
-from ringbuf import code_cache
+from ringbuf import code_cache, jit
 from ringbuf.background import say
+from ringbuf.clock import venue_time
 from ringbuf.files import make_folder, replace_file
 from ringbuf.limits import explain
 from ringbuf.memory import shared_array
@@ -216,7 +217,7 @@ class Supervisor:
             if key.data is None and not os.read(key.fd, 256):
                 self._stopping, self._parent = True, None
         for key in heard:
-            if key.data and not key.data.hear():
+            if key.data and not key.data.hear(lambda: self._stopping):
                 self._on_exit(key.data)
 
     def _on_exit(self, child: Child) -> None:
@@ -227,7 +228,7 @@ class Supervisor:
             child.start(self._children, self._clear_up)
 
     def _stop(self, stage: list[Child]) -> None:
-        for each in (signal.SIGTERM, signal.SIGKILL):
+        for each in (STOP, signal.SIGKILL):
             deadline = time.monotonic() + STOP_S
             for child in stage:
                 if child.pid:
@@ -332,6 +333,7 @@ class Supervisor:
                 ports.http,
                 ports.fix,
                 self._watchdog.stuck,
+                functools.partial(jit.machine_code(venue_time), self._wiring.clock),
             ),
             self._watchdog.heartbeat("bridges"),
         )

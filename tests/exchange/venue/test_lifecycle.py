@@ -266,3 +266,14 @@ def test_a_cold_start_shows_its_progress_and_leaves_nothing_to_compile(
         assert run("load", "--messages", 100, venue=venue).stderr == ""
         assert run("match", input="LIMIT,BUY,1,1\nPRINT\n").stderr == ""
         assert set(tmp_path.rglob("*")) == compiled
+
+
+@pytest.mark.slow
+def test_sigterm_for_the_whole_group_is_a_clean_stop(tmp_path):
+    with Venue("AAPL", data_dir=tmp_path) as venue, venue.client() as client:
+        client.submit("AAPL", "buy", 1, 1)
+        os.killpg(venue.pid, signal.SIGTERM)
+        wait_for(lambda: has_ended(venue.pid))
+    assert venue.log == ""
+    with Venue(data_dir=tmp_path) as venue:
+        assert "resumed 1 order " in venue.log and "replaying" not in venue.log
