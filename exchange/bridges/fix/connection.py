@@ -55,7 +55,8 @@ class Connection:
         self._transport = transport
         self._switch = functools.partial(context.switches.take, store.account, logon.session)
         self._most_unsent = settings.limits.client_buffer_mb * MEGABYTE
-        self._session = Session(store, Clock(), logon, settings.fix, self._tamper)
+        clock = Clock(market_ns=context.now_ns)
+        self._session = Session(store, clock, logon, settings.fix, self._tamper)
         self._orders = OrderManager(self._session, store, self.venue_client)
         self._queries = Queries(self._session, self.venue_client, logon.address.client)
         self._status = TradingStatus(self._session, self.venue_client, feeds.phases)

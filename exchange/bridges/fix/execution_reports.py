@@ -96,7 +96,7 @@ class ExecutionReporter:
         exec_id = 0 if kind == ExecType.STATUS else f"{state.first_id}-{state.executions}"
         if report and report.trade_id and order.type:  # a fill has one id in every session
             exec_id = f"{order.id}-T{report.trade_id}"
-        seconds = report.time_ns / 1e9 if report else self._session.clock.utc()
+        seconds = (report.time_ns if report else self._session.clock.market_ns()) / 1e9
         fields: list[Field] = [
             (Tag.OrderID, NO_ORDER if order.status == OrdStatus.REJECTED else order.id),
             (Tag.ClOrdID, name or order.name),

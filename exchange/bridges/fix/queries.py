@@ -115,7 +115,7 @@ class Queries:
         ]
         head = [*head, (Tag.TotalNumPosReports, len(held))]
         self._acknowledge(head, route, VALID if held else NONE_FOUND)
-        today = timestamp(self._session.clock.utc())[:8]
+        today = timestamp(self._session.clock.market_ns() / 1e9)[:8]
         head += [(Tag.PosReqType, POSITIONS), (Tag.PosReqResult, VALID)]
         head.append((Tag.ClearingBusinessDate, today))
         for position in held:

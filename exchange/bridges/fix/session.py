@@ -48,6 +48,7 @@ Handlers = Mapping[str, Callable[[Message], None]]
 class Clock(NamedTuple):
     utc: Callable[[], float] = time.time
     steady: Callable[[], float] = time.monotonic
+    market_ns: Callable[[], int] = time.time_ns  # the venue's, which may be scripted
 
 
 class Session:

@@ -210,7 +210,7 @@ class Bridge:
             nonlocal said
             try:
                 symbols, run = self._listing.symbols, self._welcome.origin
-                keeper = TradeKeeper(bus, self._context.venue, self._state, symbols, run)
+                keeper = TradeKeeper(bus, self._context, self._state, symbols, run)
                 await keeper.run(self._is_storing.set)
             except (*FAILURES, ExchangeError) as error:
                 is_passing = isinstance(error, APIError) and error.err_code in OUT_OF_STEP

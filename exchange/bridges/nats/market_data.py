@@ -9,6 +9,7 @@ import msgspec
 from nats.js.api import Header
 from nats.js.errors import NotFoundError
 
+from exchange.bridges.context import Context
 from exchange.bridges.nats.state import StateFile
 from exchange.bridges.nats.streams import ensure_stream
 from exchange.client.async_connection import feed_connection
@@ -59,12 +60,12 @@ class TradeKeeper:
     """Each message names the one before it on its subject, so none can be stored twice."""
 
     def __init__(
-        self, bus: Bus, venue: str, state: StateFile, symbols: list[str], run: int
+        self, bus: Bus, context: Context, state: StateFile, symbols: list[str], run: int
     ) -> None:
-        self._run = run
+        self._run, self._now_ns = run, context.now_ns
         self._is_ancestor = {0: True, run: True}  # by run: whether this one goes on from it
         self._bus = bus
-        self._venue = venue
+        self._venue = context.venue
         self._state = state
         self._last = dict.fromkeys(symbols, 0)  # the stream's sequence number
 
@@ -111,7 +112,7 @@ class TradeKeeper:
             if place.next == known or await self._goes_on_from(place.run):
                 return place.next
             anew = max(known, first or 1)  # the folder is a copy, which had stored those before
-        await self._store(symbol, [Gap(symbol, place.next, time.time_ns(), None)], anew)
+        await self._store(symbol, [Gap(symbol, place.next, self._now_ns(), None)], anew)
         return anew
 
     async def _goes_on_from(self, run: int) -> bool:

@@ -26,7 +26,7 @@ class Rig:
         fields += "|1137=9" * (self.version == "FIXT.1.1")
         self.framer.buffer += frame("A", number, fields, now=self.now, version=self.version)
         logon = read_logon(self.framer.next_message(), self.now, self.settings)
-        clock = Clock(lambda: self.now, lambda: self.now)
+        clock = Clock(lambda: self.now, lambda: self.now, lambda: int(self.now * 1e9))
         self.session = Session(self.store, clock, logon, self.settings)
         with self.store.transaction():
             self.session.log_on({"D": self._new})

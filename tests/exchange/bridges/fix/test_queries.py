@@ -102,3 +102,16 @@ def test_subscriptions_to_status(fix, bob):
     fix.expect("35=f|324=|326=2")
     fix.send("g", "335=once|263=0")
     fix.expect("35=h|335=once|340=1")
+
+
+@pytest.mark.slow
+def test_what_the_matcher_never_saw_is_timed_by_the_venues_clock_too(connect):
+    with Venue("AAPL", start="2024-03-04 10:00", speed=0) as venue:
+        fix = connect(venue).log_on()
+        venue.set_book("AAPL", asks=[(10, 100)])
+        fix.send("D", f"11=a|55=NOPE|{BUY}")
+        fix.expect("150=8|60=20240304-15:00:00.000")
+        fix.send("D", f"11=b|55=AAPL|{BUY}")
+        fix.send("AN", "710=p|724=0")
+        for each in ("150=0", "150=F", "35=AO", "35=AP|715=20240304"):
+            fix.expect(each)
