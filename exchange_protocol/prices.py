@@ -26,6 +26,11 @@ FLOAT_ERRORS = {2: 0.0, 4: 1e-6, 8: 1e-12}
 LEAST_ERROR, MOST_ERROR = 1e-9, 0.01  # in ticks
 
 
+def as_given(value: object) -> str:
+    """For a refusal. Text keeps its quotes, and a Decimal is only its digits."""
+    return str(value) if isinstance(value, Decimal) else repr(value)
+
+
 def to_decimal(value: object) -> Decimal | None:
     """A finite number as it was written, or None. A float is read by its shortest repr."""
     if isinstance(value, bool) or not isinstance(value, str | Decimal | numbers.Real):
@@ -100,7 +105,7 @@ class Instrument:
             pass
         number = to_decimal(price)
         if number is None:
-            raise Rejected(reason, f"price {price!r} is not a number such as 150.25")
+            raise Rejected(reason, f"price {as_given(price)} is not a number such as 150.25")
         if number <= 0:
             raise Rejected(reason, f"price {price} must be above zero")
         top, bottom = number.as_integer_ratio()
@@ -133,13 +138,13 @@ class Instrument:
             units = quantity if type(quantity) is int else to_whole(quantity)
             if units is None or not 1 <= units <= MAX_QUANTITY:
                 allowed = f"a whole number from 1 to {MAX_QUANTITY:,}"
-                raise Rejected(reason, f"{what} must be {allowed}, not {quantity!r}")
+                raise Rejected(reason, f"{what} must be {allowed}, not {as_given(quantity)}")
             is_in_lots = units % self.lot_units == 0
         else:
             lots = Fraction(to_decimal(quantity) or 0) / Fraction(self.lot)
             if not 0 < lots <= MAX_QUANTITY:
                 allowed = f"from {self.lot:f} to {self.to_quantity(MAX_QUANTITY):,f}"
-                raise Rejected(reason, f"{what} must be {allowed}, not {quantity!r}")
+                raise Rejected(reason, f"{what} must be {allowed}, not {as_given(quantity)}")
             units = int(lots) if lots.denominator == 1 else _meant(quantity, lots)
             is_in_lots = units > 0
         if not is_in_lots:

@@ -21,7 +21,15 @@ from exchange_protocol.codes import (
     TimeInForce,
 )
 from exchange_protocol.errors import Rejected
-from exchange_protocol.prices import EXACT, Instrument, Price, Quantity, to_decimal, to_whole
+from exchange_protocol.prices import (
+    EXACT,
+    Instrument,
+    Price,
+    Quantity,
+    as_given,
+    to_decimal,
+    to_whole,
+)
 from exchange_protocol.records import COMMAND, INSTRUCTIONS, Records, codec
 from exchange_protocol.times import Moment, to_time_ns
 
@@ -95,7 +103,9 @@ def _whole(value: Any, low: int, high: int, what: str, reason: Reason) -> int:
     number = value if type(value) is int else to_whole(value)
     if number is not None and low <= number <= high:
         return number
-    raise Rejected(reason, f"{what} must be a whole number from {low} to {high:,}, not {value!r}")
+    raise Rejected(
+        reason, f"{what} must be a whole number from {low} to {high:,}, not {as_given(value)}"
+    )
 
 
 def checked_id(value: Any) -> int:
@@ -119,7 +129,9 @@ def _trail_ppm(percent: Price) -> int:
     ppm = EXACT.multiply(to_decimal(percent) or 0, PARTS // 100)
     if not 0 < ppm < PARTS or ppm != int(ppm):
         allowed = "above 0 and below 100, in steps of 0.0001"
-        raise Rejected(Reason.BAD_TRAIL, f"trail_percent must be {allowed}, not {percent!r}")
+        raise Rejected(
+            Reason.BAD_TRAIL, f"trail_percent must be {allowed}, not {as_given(percent)}"
+        )
     return int(ppm)
 
 

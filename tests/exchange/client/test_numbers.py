@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from exchange import BadInput, Feed, OrderBook, Reason
+from exchange import BadInput, Feed, OrderBook, Reason, Rejected
 from exchange.sim import Simulation, Trader, run_live
 from tests.support import refused
 
@@ -106,3 +106,11 @@ def test_a_reason_prints_as_its_name_and_is_still_a_number():
 def test_a_mistake_in_a_call_is_named_in_the_callers_words(mistake, words):
     with pytest.raises(BadInput, match=words):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("quantity", "terms"), [(Decimal("1.5"), {}), (9, {"display": Decimal("1.5")})]
+)
+def test_a_refusal_shows_a_decimal_as_its_digits(quantity, terms):
+    with pytest.raises(Rejected, match=r"not 1\.5$"):
+        OrderBook().submit("buy", quantity, 1, **terms)
