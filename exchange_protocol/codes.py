@@ -35,7 +35,7 @@ class Kind(IntEnum):
     INSTRUCTIONS = 16
     LEG = 17
     TEXT = 18
-    FUNDS = 19  # from the gateway alone
+    FUNDS = 19  # from the gateway alone. With a `quantity` of 1, the account has no cash any more
     ORDERS = 32
     ORDER = 33
     DEPTH = 34

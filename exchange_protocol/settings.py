@@ -184,7 +184,7 @@ class Settings(Section, kw_only=True, frozen=True):
         own = next((account for account in self.accounts if account.name == name), None)
         given = {key: getattr(own, key, None) for key in AccountTerms.__struct_fields__}
         given = {key: value for key, value in given.items() if value is not None}
-        if name and (name.startswith(UNFUNDED) or name == "replay"):
+        if name and (name.startswith(UNFUNDED) or name in ("replay", "book")):
             given.setdefault("cash", None)
         return msgspec.structs.replace(self.account_defaults, **given)
 

@@ -69,9 +69,13 @@ class Accounts:
             capital.power,
         )
 
-    def _permit(self, terms: AccountTerms, admin: bool) -> tuple[int, ...]:
-        cost_ns = SECOND_NS // terms.max_message_rate if terms.max_message_rate else 0
-        return admin or not self._tokens, bool(terms.max_open_orders), False, 0, 0, cost_ns, 0
+    def _permit(self, terms: AccountTerms, admin: bool) -> Array:
+        permit = np.zeros((), PERMIT)
+        permit["is_admin"] = admin or not self._tokens
+        permit["counts_open_orders"] = bool(terms.max_open_orders)
+        if terms.max_message_rate:
+            permit["message_cost_ns"] = SECOND_NS // terms.max_message_rate
+        return permit
 
     def mend(self) -> None:
         """Write the names again if their file has been deleted."""
@@ -98,6 +102,20 @@ class Accounts:
                 raise Rejected(Reason.BAD_LOGIN, f"the account cannot be funded: {error}") from None
             self._granted.append(text)
             self._fund(self.numbers[text], capital)
+
+    def end_grants(self, tell_matchers: Callable[[int], None]) -> None:
+        """They are told first, as an order tells them again of any cash that is left by a crash."""
+        names = [each for each in self._granted if self._settings.terms(each).cash is None]
+        for name in names:
+            tell_matchers(self.numbers[name])
+        if self._granted:
+            try:
+                write_names(self._folder, [], self._settings.fsync, GRANTS)
+            except StorageError as error:
+                raise Rejected(Reason.VENUE_DOWN, str(error)) from None
+        self._granted = []
+        for name in names:
+            self._fund(self.numbers[name], self._purse.capital(self._settings.terms(name)))
 
     def number(self, name: bytes) -> int:
         """An account's number. A new name is stored first, before any command can carry it."""

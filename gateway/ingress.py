@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exchange_protocol.codes import NO_ACCOUNT, Kind
+from exchange_protocol.codes import NO_ACCOUNT, Kind, Reason
+from exchange_protocol.errors import Rejected
 from exchange_protocol.prices import Directory
 from exchange_protocol.records import COMMAND, FRAME
 from gateway.routing import CURSOR, Routes, Stop, route, send_own
@@ -132,6 +133,11 @@ class Ingress:
         Each shard is told apart, so that one whose ring is full does not keep the others' orders.
         """
         self.to_cancel[account] = set(range(len(self.routes.cursors)))
+
+    def end_cash(self, account: int) -> None:
+        for shard in range(len(self.routes.cursors)):
+            if not self._send_own(self.routes, shard, Kind.FUNDS, account):
+                raise Rejected(Reason.VENUE_DOWN, f"shard {shard} is not taking commands")
 
     def end_delays(self) -> None:
         """What was delayed goes at the next turn, and so ahead of anything that is sent later."""

@@ -51,10 +51,9 @@ class Logins:
     def _open_account(self, peer: Connection, login: Login, token: bytes) -> int:
         gateway = self._gateway
         account = gateway.accounts.authenticate(login.account, token)
-        others = list(gateway.by_account.get(account, ()))
-        if login.flags & LoginFlag.FUND and not (gateway.reports.head(account) or others):
+        if login.flags & LoginFlag.FUND and self._is_unused(account):
             gateway.accounts.grant(login.account)
-        for other in others:
+        for other in list(gateway.by_account.get(account, ())):
             if login.session and other.session == login.session:
                 gateway.drop(other)  # so that none of its commands can follow the new one's SYNC
         if login.flags & LoginFlag.CANCEL_ON_DISCONNECT:
@@ -66,6 +65,13 @@ class Logins:
             peer.cancels_on_disconnect = True
         peer.session = login.session
         return account
+
+    def _is_unused(self, account: int) -> bool:
+        """Since the last reset. Cash cannot cover an order that came before it."""
+        gateway, log = self._gateway, self._gateway.reports.archive.logs[account]
+        has_orders = gateway.wiring.open_orders[:, account].any()
+        has_sent = gateway.accounts.permits["has_sent"][account]
+        return not (has_sent or has_orders or log["head"] > log["oldest"])
 
     def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
         reports = self._gateway.reports

@@ -24,6 +24,7 @@ PERMIT = np.dtype(
         ("is_admin", "?"),
         ("counts_open_orders", "?"),
         ("has_cash", "?"),
+        ("has_sent", "?"),  # an order, since the gateway started or the venue was reset
         ("power", "i8", 2),  # from its cash alone
         ("refuse_next", "i8"),
         ("message_cost_ns", "i8"),  # 0 for no rate limit
@@ -142,10 +143,11 @@ def _count_prefixes(frames: Array, index: int, end: int) -> int:
 
 @compiled
 def send_own(routes: Routes, shard: int, kind: int, account: int) -> bool:
-    """A tick, or a mass cancel, of the gateway's own. False if the ring is full."""
+    """A tick, a mass cancel, or the end of an account's cash. False if the ring is full."""
     if not _has_room(routes, shard, 1):
         return False
     frame = _own_frame(routes, shard, kind, account, _now(routes))
+    frame.quantity = kind == Kind.FUNDS
     if kind == Kind.MASS_CANCEL:
         frame.symbol, routes.sent_until[account, shard] = ALL_SYMBOLS, routes.cursors[shard].head
     _publish(routes)
@@ -232,6 +234,7 @@ def route(
     permit, stop = routes.permits[number], Stop.DONE
     while index < end:
         if _is_unhindered(permit, account):
+            permit.has_sent |= Kind.NEW <= frames[u64(index)].kind <= Kind.MODIFY
             index = _pass_orders(routes, frames, index, end, account, times)
             if index == end:
                 break
@@ -262,6 +265,7 @@ def route(
         if not may_go:
             stop = Stop.RING_FULL
             break
+        permit.has_sent |= is_command and _has_terms(frame)
         answers -= 0 if is_command else last + 1 - first
         if refusal == Reason.NONE:
             refusal = _refusal(permit, frame, account, now_ns)

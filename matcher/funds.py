@@ -83,8 +83,10 @@ def revalue(book: Book) -> None:
         book.watches[symbol].is_stale, book.watches[symbol].mark = False, mark
         while at != NONE:
             holding, at = book.holdings[at], book.holdings[at].next_holder
-            if book.accounts[holding.account].has_cash:
-                share, worth = book.shares[holding.account], _worth(book, holding, mark)
+            has_cash = book.accounts[holding.account].has_cash
+            if has_cash or holding.worth[0] | holding.worth[1]:  # from when it had
+                share = book.shares[holding.account]
+                worth = _worth(book, holding, mark) if has_cash else (i64(0), i64(0))
                 low, high = plus((share.low, share.high), minus(worth, holding.worth))
                 holding.worth[0], holding.worth[1] = worth
                 store_release(share, "version", share.version + 1)

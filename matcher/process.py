@@ -78,7 +78,8 @@ def _take_prefix(book: Book, frame: Record) -> None:
         account = book.accounts[frame.account]  # see funds.py; two words hold the amount
         account.funds[0], account.funds[1] = frame.price, frame.stop_price
         book.state[0].is_valued &= account.has_cash
-        account.has_cash = account.is_checked = book.state[0].has_checks = True
+        account.has_cash = frame.quantity == 0
+        account.is_checked = book.state[0].has_checks = True
 
 
 @outlined

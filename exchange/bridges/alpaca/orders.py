@@ -112,7 +112,7 @@ class Orders:
         return {
             "id": name,
             "client_order_id": client_id or name,
-            "created_at": stamp(created_ns),
+            "created_at": stamp(ticket.time_ns if ticket and not number else created_ns),
             "submitted_at": stamp(created_ns),
             "expires_at": stamp(order.expire_ns),
             "replaces": self.name(order, number - 1) if number else None,

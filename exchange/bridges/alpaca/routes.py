@@ -311,7 +311,7 @@ async def _market(call: Call) -> market_data.MarketData:
 
 
 @_route("GET", f"/stocks/{KINDS}", trades=False)
-@_route("GET", f"/stocks/{{symbols}}/{KINDS}", trades=False)
+@_route("GET", f"/stocks/{{symbols:.+}}/{KINDS}", trades=False)
 async def get_rows(call: Call) -> Json:
     market, kind = await _market(call), call.path["kind"]
     rows, token = await market.page(kind)
@@ -322,7 +322,7 @@ async def get_rows(call: Call) -> Json:
 
 
 @_route("GET", f"/stocks/{KINDS}/latest", trades=False)
-@_route("GET", f"/stocks/{{symbols}}/{KINDS}/latest", trades=False)
+@_route("GET", f"/stocks/{{symbols:.+}}/{KINDS}/latest", trades=False)
 async def get_latest(call: Call) -> Json:
     market, kind = await _market(call), call.path["kind"]
     found, symbol = await market.latest(kind), market.symbols[0]
@@ -334,7 +334,7 @@ async def get_latest(call: Call) -> Json:
 
 
 @_route("GET", "/stocks/snapshots", trades=False)
-@_route("GET", "/stocks/{symbols}/snapshot", trades=False)
+@_route("GET", "/stocks/{symbols:.+}/snapshot", trades=False)
 async def get_snapshots(call: Call) -> Json:
     market = await _market(call)
     found, symbol = await market.snapshots(), market.symbols[0]

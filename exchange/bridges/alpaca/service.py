@@ -49,8 +49,9 @@ class Service:
         self.store.close()
 
     def forget_the_past(self) -> None:
-        self.store.clear()
+        self.pool.forget_the_past()
         self.mornings.clear()
+        self.store.clear()
 
     def login(self, key: object, secret: object) -> Login:
         """Where accounts have no tokens the secret, which may be a real one, goes no further."""

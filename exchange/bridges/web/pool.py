@@ -14,8 +14,8 @@ MOST_LOGINS = 256
 # A connection waits as a whole for a stuck shard, so each has a lane: one shard, or one of these.
 EVERY_SHARD, GATEWAY = -1, -2
 
-# Account, token, lane and `fund`. With the token, so that a wrong one never finds a good login.
-Key = tuple[str | None, str | None, int, bool]
+# Account, token, lane and era. With the token, so that a wrong one never finds a good login.
+Key = tuple[str | None, str | None, int, int]
 
 
 class _Login:
@@ -35,6 +35,7 @@ class Pool:
     def __init__(self, address: str, most: int) -> None:
         self._address = address
         self._most = most
+        self._era = 1  # of funded logins, which a reset outdates; the others' is 0
         self._logins: dict[Key, _Login] = {}  # the least recently used first
         self._closing: set[asyncio.Task[None]] = set()
 
@@ -51,7 +52,7 @@ class Pool:
 
         With `fund`, an account that is new and has no `cash` of its own gets the venue's default.
         """
-        key = account, token, lane, fund
+        key = account, token, lane, self._era * fund
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login
         login.users += 1
@@ -67,13 +68,16 @@ class Pool:
                 else:
                     login.expiry = asyncio.get_running_loop().call_later(IDLE_S, self._release, key)
 
+    def forget_the_past(self) -> None:
+        self._era += 1
+
     async def close(self) -> None:
         for key in list(self._logins):
             self._release(key)
         await asyncio.gather(*self._closing)
 
     def _log_in(self, key: Key) -> _Login:
-        client = RelayClient(self._address, Relay(*key[:2], missed_reports=False, fund=key[3]))
+        client = RelayClient(self._address, Relay(*key[:2], missed_reports=False, fund=key[3] > 0))
         if len(self._logins) >= self._most:
             idle = next((key for key, each in self._logins.items() if not each.users), None)
             if idle is None:

@@ -14,7 +14,7 @@ from tests.wire import Wire, command, login
 COIN = {"symbol": "BTC/USD", "lot": "0.0001", "tick": "0.5"}
 OPTION = "MSFT270115C00400000"
 ACCOUNTS = [
-    {"name": "book", "cash": "inf"},
+    {"name": "rich", "cash": "inf"},
     {"name": "lever", "margin": 2, "taker_fee_bps": 10},
     {"name": "long", "short_selling": False},
 ]
@@ -80,6 +80,8 @@ def test_margin_fees_short_selling_and_exempt_accounts(funded):
             long.submit("AAPL", "sell", 1)
         long.submit("AAPL", "buy", 2)
         assert long.submit("AAPL", "sell", 2).filled == 2
+    with funded.client("rich") as rich:
+        assert rich.balance().buying_power is None
     with funded.client("load-1-0") as load:
         load.submit("MSFT", "buy", 10**6, 100)
         assert load.balance().buying_power is None
@@ -131,6 +133,11 @@ def test_cash_holds_through_crashes_and_a_new_layout(tmp_path):
         kill_everything(venue)
     with Venue(data_dir=tmp_path, shards=1) as venue:
         check(venue)
+        venue.reset()  # which ends the grant
+        for name in ("matcher 0", "gateway"):
+            kill(venue, name)
+            with venue.client("granted") as client:
+                assert client.submit("AAPL", "buy", 100, 9000).status == "open"
     with pytest.raises(VenueUnavailable, match="units of 1: keep the earlier `lot`"):
         Venue("MSFT", instruments=[{"symbol": "AAPL", "lot": 0.5}], data_dir=tmp_path)
 

@@ -5,6 +5,7 @@ from datetime import date
 import pytest
 from alpaca.trading import requests as asks
 
+from exchange import Rejected
 from tests.exchange.bridges.alpaca.support import KEYS, http, order, refused
 
 HOUR = 3600
@@ -179,3 +180,34 @@ def test_extreme_parameters_are_answered_or_refused(alpaca, venue):
     for query in ("qty=NaN", "qty=1e999", "percentage=sNaN", "percentage=1e-50", "qty=-1"):
         assert http(venue, "DELETE", f"/v2/positions/AAPL?{query}").status_code == 422, query
     assert venue.log == logged
+
+
+def test_only_an_order_since_the_last_reset_keeps_an_account_from_being_funded(venue):
+    def buying_power(account):
+        keys = KEYS | {"APCA-API-KEY-ID": account}
+        return http(venue, "GET", "/v2/account", keys).json()["buying_power"]
+
+    with venue.client("watched"), venue.client("used") as used:
+        used.submit("AAPL", "buy", 1, 1)
+        assert (buying_power("watched"), buying_power("used")) == ("100000", "0")
+        venue.reset()
+        assert (buying_power("watched"), buying_power("used")) == ("100000", "100000")
+        used.submit("AAPL", "buy", 100_000, 1)
+        with pytest.raises(Rejected, match="buying power"):
+            used.submit("MSFT", "buy", 1, 1)
+        venue.reset()
+        assert used.balance().buying_power is None
+        for symbol in venue.symbols:
+            assert used.submit(symbol, "buy", 200_000, 1).status == "open"
+        venue.reset()
+        assert buying_power("used") == "100000"
+        for symbol in venue.symbols:  # so no shard has kept anything of the earlier orders
+            used.cancel(used.submit(symbol, "buy", 100_000, 1))
+            with pytest.raises(Rejected, match="buying power"):
+                used.submit(symbol, "buy", 100_001, 1)
+
+
+@pytest.mark.parametrize("rest", ["bars", "quotes/latest", "snapshot"])
+def test_a_symbol_in_a_data_route_may_have_a_slash(venue, rest):
+    answer = http(venue, "GET", f"/v2/stocks/A/B/{rest}")
+    assert answer.status_code == 400 and "A/B" in answer.json()["message"]

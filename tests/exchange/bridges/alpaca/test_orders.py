@@ -357,6 +357,8 @@ def test_orders_sent_while_closed_wait_for_the_open(alpaca, venue):
         venue.advance(17 * HOUR)
         *_, fill = updates.take(3)
         assert (fill.event, fill.order.id, fill.qty) == ("fill", waiting.id, 5)
+        done = again(alpaca, waiting)
+        assert waiting.created_at == done.created_at < done.submitted_at
     assert alpaca.trading.get_order_by_client_id("early").status == "filled"
     assert (again(alpaca, dropped).status, listed(alpaca)) == ("canceled", [])
 
