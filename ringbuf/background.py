@@ -8,6 +8,9 @@ from collections.abc import Callable
 
 from ringbuf.limits import explain
 
+# A whole venue may get SIGTERM at once, but must stop in order. So the supervisor says when.
+STOP = signal.SIGUSR1
+
 
 def say(message: str) -> None:
     """A line in the venue's log, which may be a terminal that has gone."""

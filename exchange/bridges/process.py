@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import os
-import signal
 from collections.abc import Callable
 
 from exchange.bridges.context import Context
@@ -11,6 +10,7 @@ from exchange.bridges.fix.acceptor import serve_fix
 from exchange.bridges.web.server import serve_http
 from exchange.client.nats import require_extra
 from exchange_protocol.records import Records
+from ringbuf.background import STOP
 
 BEAT_S = 0.25
 
@@ -45,7 +45,7 @@ class Bridges:
     async def _serve(self, ready: Callable[[], None]) -> None:
         self._beat()
         stop = asyncio.Event()
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
+        asyncio.get_running_loop().add_signal_handler(STOP, stop.set)
         async with contextlib.AsyncExitStack() as opened:
             for bridge in _bridges(self._context):
                 await opened.enter_async_context(bridge(self._context))

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NoReturn, Protocol
 
 from exchange_protocol.errors import ExchangeError
+from ringbuf.background import STOP
 from ringbuf.limits import explain, limit_behind
 
 CRASH_LOOP = 8  # deaths of one process...
@@ -22,8 +23,6 @@ TERMINATED = b"\0"  # it has had SIGTERM, and waits for STOP
 FATAL = b"!"  # followed by a cause that a restart cannot mend
 
 SIGNALS = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
-# A whole group may get SIGTERM at once, but must stop in order. So the supervisor says when.
-STOP = signal.SIGUSR1
 
 
 class Service(Protocol):

@@ -24,7 +24,7 @@ from exchange.sim import mover
 from exchange.sim.built_in import ACCOUNTS, own_account
 from exchange.sim.process import Simulator
 from exchange.venue import archives, machine_code, plan, recovery
-from exchange.venue.children import SIGNALS, STOP, Child, Service
+from exchange.venue.children import SIGNALS, Child, Service
 from exchange.venue.data_folder import DataFolder
 from exchange.venue.timing import Timing
 from exchange.venue.watchdog import LOOK_S, Watchdog
@@ -38,7 +38,7 @@ from marketdata.server import MarketData
 from matcher.book import NEVER
 from matcher.shard import Shard
 from ringbuf import code_cache, jit
-from ringbuf.background import say
+from ringbuf.background import STOP, say
 from ringbuf.clock import venue_time
 from ringbuf.files import make_folder, replace_file
 from ringbuf.limits import explain
@@ -232,6 +232,8 @@ class Supervisor:
             deadline = time.monotonic() + STOP_S
             for child in stage:
                 if child.pid:
+                    if each == signal.SIGKILL:
+                        say(f"the {child.name} did not stop within {STOP_S:g} s, and is killed")
                     os.kill(child.pid, each)
                     os.kill(child.pid, signal.SIGCONT)
             while any(child.pid for child in stage) and time.monotonic() < deadline:
