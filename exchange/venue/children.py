@@ -105,11 +105,11 @@ class Child:
 
         code, is_serving = 1, False
         try:
+            signal.signal(signal.SIGTERM, lambda *_: say(TERMINATED))
             self._leave_with_supervisor(listen, on_orphaned)
             with contextlib.suppress(OSError):
                 Path("/proc/self/comm").write_text(self.name.replace(" ", "-"))
             service = self._create()
-            signal.signal(signal.SIGTERM, lambda *_: say(TERMINATED))
             signal.signal(STOP, lambda *_: setattr(service, "running", False))
             is_serving = True
             service.run(lambda: say(READY))
@@ -134,7 +134,6 @@ class Child:
 
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGIO, check)
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         for from_terminal in (signal.SIGINT, signal.SIGHUP):  # the supervisor stops all in order
             signal.signal(from_terminal, signal.SIG_IGN)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)

@@ -32,8 +32,9 @@ def load(itch: bool, on_progress: Callable[[int, int], None] | None = None) -> N
     helper = os.fork()
     if helper == 0:
         try:
-            for each in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(each, signal.SIG_DFL)
+            for each in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                if callable(signal.getsignal(each)):
+                    signal.signal(each, signal.SIG_DFL)
             jit.prepare(_THE_REST + _LOAD + _ITCH, lambda done, total: None)
         finally:
             os._exit(0)

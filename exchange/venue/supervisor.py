@@ -12,7 +12,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import msgspec
 import psutil
@@ -94,14 +94,15 @@ class Supervisor:
 
     def run(self, on_ready: Callable[[], object]) -> None:
         """Returns when told to stop. Raises ExchangeError if the venue cannot start or go on."""
-        _on_stop_signals(lambda: sys.exit(0))
+        _on_stop_signals(self._unwind)
         with contextlib.suppress(ValueError, OSError):
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         self._folder = DataFolder(self.settings.data_dir, self.settings.fsync)
         try:
             self._prepare()
-            self._supervise(on_ready)
+            if not self._stopping:
+                self._supervise(on_ready)
         except (OSError, MemoryError) as error:
             raise ExchangeError(f"the venue cannot go on ({explain(error)})") from None
         finally:
@@ -109,6 +110,18 @@ class Supervisor:
             self._clear_up()
         if self._failure:
             raise ExchangeError(self._failure)
+
+    def _unwind(self) -> NoReturn:
+        self._stopping = True  # as a finalizer that is running would swallow the exception
+        sys.exit(0)
+
+    def _leave_at_once(self) -> NoReturn:
+        """LLVM calls back into Python, and crashes if that raises. Nothing is stored yet."""
+        for compiler in psutil.Process().children():
+            compiler.kill()
+            compiler.wait()
+        self._clear_up()
+        os._exit(0)
 
     def _prepare(self) -> None:
         self._ports = plan.open_ports(self.settings)
@@ -123,7 +136,9 @@ class Supervisor:
             mend = "set XDG_CACHE_HOME to a folder that can be written"
             say(f"cannot keep machine code in {code_cache.cache_home()}: {mend}")
         uses_itch = bool(self.settings.itch.destination or self.settings.itch.file)
+        _on_stop_signals(self._leave_at_once)
         machine_code.load(uses_itch, self._on_progress)
+        _on_stop_signals(self._unwind)
         found = recovery.Recovery(self._folder, self.settings)
         self.settings = replace(found.settings, feed_port=self._ports.feed.getsockname()[1])
         self.cores = plan.assign_cores(self.settings)

@@ -277,3 +277,40 @@ def test_sigterm_for_the_whole_group_is_a_clean_stop(tmp_path):
     assert venue.log == ""
     with Venue(data_dir=tmp_path) as venue:
         assert "resumed 1 order " in venue.log and "replaying" not in venue.log
+
+
+SIGNALS_ITSELF = """
+import os, signal, sys
+from exchange.__main__ import main
+from exchange.venue import recovery, supervisor
+from ringbuf import jit
+
+class Finalized:
+    def __del__(self):
+        os.killpg(0, signal.SIGTERM)
+        sum(range(9))  # its handler runs here, where an exception is lost
+
+def signal_first(owner, name):
+    then = getattr(owner, name)
+    setattr(owner, name, lambda *given: (Finalized() and None) or then(*given))
+
+signal_first(*eval(sys.argv.pop(1)))
+main()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "when", ["jit, 'prepare'", "recovery, 'Recovery'", "supervisor.Supervisor, '_gateway'"]
+)
+def test_sigterm_stops_it_at_any_stage_of_starting(tmp_path, when):
+    done = subprocess.run(
+        [sys.executable, "-c", SIGNALS_ITSELF, when, "up", "--symbols=A", "--simulate", "--port=0"],
+        env=environment(TMPDIR=str(tmp_path)),
+        process_group=0,
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    assert (done.returncode, list(tmp_path.iterdir())) == (0, [])
+    assert "did not stop" not in done.stderr
