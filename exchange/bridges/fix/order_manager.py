@@ -119,6 +119,8 @@ class OrderManager:
     def _earlier_use(self, message: Message) -> Use | None:
         """A reset of the sequence numbers frees the ClOrdIDs of orders that have ended."""
         is_resent, use = _is_resent(message), self._store.find(message.text(Tag.ClOrdID))
+        if use and use.order and use.order.is_copy:  # the ClOrdID is another session's
+            return None
         counts = use and (is_resent or use.is_recent or (use.order and use.order.is_live))
         return use if counts else None
 

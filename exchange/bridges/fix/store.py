@@ -16,7 +16,7 @@ import msgspec
 
 from exchange.bridges.fix.orders import FixOrder, MassCancel, Request
 from exchange.client.results import Report
-from exchange_protocol.databases import open_database
+from exchange_protocol.databases import cause_of, open_database
 from exchange_protocol.errors import BadInput, StorageError
 
 FILE = "fix.sqlite3"
@@ -121,7 +121,7 @@ class Store:
         try:
             yield
         except (OSError, sqlite3.Error, msgspec.DecodeError) as error:
-            raise StorageError(f"cannot use {self.path}: {error}") from None
+            raise StorageError(f"cannot use {self.path}: {cause_of(error)}") from None
 
 
 class SessionStore:
@@ -202,11 +202,18 @@ class SessionStore:
             order = self.order(row[0].decode(), row[1]) if row[1] else None
             return Use(order, row[2] > self.state.requests_at_reset)
         live = self._select("live_orders", "name = ? AND ended IS NULL", name.encode())
+        live = [each for each in live if self.state.is_drop_copy or not each.is_copy]
         return Use(live[0], False) if live else None
 
     def order(self, symbol: str, order_id: int | str) -> FixOrder | None:
         found = self._select(None, "symbol = ? AND id = ?", symbol.encode(), str(order_id))
-        return found[0] if found else None
+        return self._without_copied_name(found[0]) if found else None
+
+    def _without_copied_name(self, order: FixOrder) -> FixOrder:
+        """Once a session has ClOrdIDs of its own, another's could be taken for one of them."""
+        if order.is_copy and not self.state.is_drop_copy:
+            order.is_copy, order.name = False, order.name if order.requests else None
+        return order
 
     def original(self, symbol: str, order_id: int) -> FixOrder | None:
         """The order as another session of the account has it, if that one entered it."""
@@ -216,7 +223,7 @@ class SessionStore:
             (self.account, self.number, symbol.encode(), str(order_id)),
         )
         orders = (_decode_order(body) for (body,) in rows.fetchall())
-        return next((each for each in orders if each.type and not each.is_copy), None)
+        return next((each for each in orders if each.type and each.name and not each.is_copy), None)
 
     def note_answer(self, report: Report, request: Request) -> None:
         """For the account's drop copies, if it has any other session."""

@@ -109,3 +109,19 @@ def test_a_mass_status_leaves_no_order_of_another_session_live_for_ever(venue, c
     fix.send("D", f"11=later|55=AAPL|{BUY}")
     next(each for each in iter(fix.read, None) if each.get(11) == "later")
     other.expect_nothing_more()
+
+
+def test_a_session_may_use_the_ids_that_it_saw_as_a_drop_copy(venue, connect):
+    first = connect(venue).log_on()
+    second = connect(venue, first.account, target="SECOND").log_on()
+    theirs = [first.order(name, BUY)[37] for name in "123"]
+    for name in "123":
+        second.expect(f"150=0|11={name}|797=Y")
+    assert not {second.order(name, BUY)[37] for name in "12"} & set(theirs)
+    second.send("F", "11=a|41=3|55=AAPL|54=1")
+    second.expect("35=9|102=1")
+    first.send("F", "11=b|41=1|55=AAPL|54=1")
+    first.expect("150=4|11=b|41=1")
+    second.expect(f"150=4|37={theirs[0]}|11=|41=|797=")
+    second.send("F", "11=b|41=1|55=AAPL|54=1")
+    assert second.expect("150=4|11=b|41=1")[37] not in theirs
