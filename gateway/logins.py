@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from exchange_protocol.codes import LoginFlag, Reason
+from exchange_protocol.codes import LoginFlag, Reason, ReportKind
 from exchange_protocol.errors import Rejected
 from exchange_protocol.frames import Lineage, Login, Notice, read_login
 from exchange_protocol.prices import Directory
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 LOGIN_BYTES = 2 * FRAME
 UNKNOWN_COUNT = -1
+MOST_READ = 4096  # reports, to see whether an account has had an order
 
 
 class Logins:
@@ -71,7 +72,10 @@ class Logins:
         gateway, log = self._gateway, self._gateway.reports.archive.logs[account]
         has_orders = gateway.wiring.open_orders[:, account].any()
         has_sent = gateway.accounts.permits["has_sent"][account]
-        return not (has_sent or has_orders or log["head"] > log["oldest"])
+        if has_sent or has_orders or log["head"] - log["oldest"] >= min(log["most"], MOST_READ):
+            return False
+        kinds = bytes(gateway.reports.since(account, int(log["oldest"])))[::FRAME]
+        return set(kinds) <= {ReportKind.DONE, ReportKind.REJECTED}  # as of `cancel_all()`
 
     def _resume(self, peer: Connection, account: int, login: Login, welcome: Notice) -> None:
         reports = self._gateway.reports

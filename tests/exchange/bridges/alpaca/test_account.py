@@ -187,7 +187,8 @@ def test_only_an_order_since_the_last_reset_keeps_an_account_from_being_funded(v
         keys = KEYS | {"APCA-API-KEY-ID": account}
         return http(venue, "GET", "/v2/account", keys).json()["buying_power"]
 
-    with venue.client("watched"), venue.client("used") as used:
+    with venue.client("watched") as watched, venue.client("used") as used:
+        watched.cancel_all()
         used.submit("AAPL", "buy", 1, 1)
         assert (buying_power("watched"), buying_power("used")) == ("100000", "0")
         venue.reset()
