@@ -27,7 +27,7 @@ export function createTicket(view, account) {
     const hasExits = exits.checked && !isPair;
     for (const name of ["trail", "trail_percent"]) offer([name], type.value === name);
     offer(["expire_at"], tif.value === "gtd");
-    offer(["take_profit", "stop_loss"], hasExits);
+    offer(["take_profit", "stop_loss", "exit_tif"], hasExits);
     offer(["stop_limit"], hasExits || isPair);
     $("#send").disabled = sending || !view.instrument;
     const at = price.disabled ? "at market" : price.value && `@ ${price.value}`;
@@ -46,6 +46,7 @@ export function createTicket(view, account) {
     if (!fields.stop_loss.disabled && !order.take_profit && !order.stop_loss) {
       throw new Error("give a take profit, a stop loss or both");
     }
+    if (!fields.exit_tif.disabled) order.exit_tif = fields.exit_tif.value;
     if (!display.disabled && display.value) order.display = quantity(display.value, "display", lot);
     if (!post_only.disabled) order.post_only = post_only.checked;
     if (!expire_at.disabled) order.expire_at = new Date(expire_at.value).toISOString();
