@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from exchange_protocol.bars import DAY_S, bar_span, fold
+from exchange_protocol.databases import fit_the_log
 from exchange_protocol.hours import Hours
 from exchange_protocol.records import BAR, Records
 
@@ -46,6 +47,7 @@ class BarStore:
         self._room: Counter[tuple[int, int]] = Counter()  # writes until it is next pruned
         if most:
             self._db.execute(f"PRAGMA synchronous = {'NORMAL' if sync else 'OFF'}")
+            fit_the_log(self._db)
             self._db.executescript(_SCHEMA)
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from exchange_protocol.bars import bar_span, fold
 from exchange_protocol.codes import EventKind
+from exchange_protocol.databases import cause_of
 from exchange_protocol.hours import Hours
 from exchange_protocol.records import BAR, EVENT, FRAME
 from exchange_protocol.settings import Settings
@@ -162,7 +163,7 @@ class BarKeeper:
             self._marks = marks
         except sqlite3.Error as error:
             if not self._has_failed:
-                say(f"bars will lack some trades, which could not be stored ({error})")
+                say(f"bars will lack some trades, which could not be stored ({cause_of(error)})")
             self._has_failed = True
 
     def _current_era(self) -> int:

@@ -5,7 +5,7 @@ import resource
 
 _LIMITS = {
     errno.EMFILE: (resource.RLIMIT_NOFILE, "ulimit -n", "{:,.0f} open files", 1),
-    errno.EFBIG: (resource.RLIMIT_FSIZE, "ulimit -f", "files of {:,.1f} MB", 2**20),
+    errno.EFBIG: (resource.RLIMIT_FSIZE, "ulimit -f", "files of {:,.0f} KB", 2**10),
     errno.ENOMEM: (resource.RLIMIT_AS, "ulimit -v", "{:,.0f} MB of address space", 2**20),
 }
 

@@ -22,6 +22,7 @@ from exchange.history import store
 from exchange.history.bars import BarHistory
 from exchange.history.recorder import Recorder
 from exchange_protocol.codes import MAX_REFERENCE_BYTES, NO_ACCOUNT, Errand, Reason
+from exchange_protocol.databases import cause_of
 from exchange_protocol.errors import Rejected, StorageError
 from exchange_protocol.frames import pieces
 from exchange_protocol.records import COMMAND, FRAME, codec
@@ -144,7 +145,7 @@ class History:
         try:
             yield
         except _TROUBLE as error:
-            cause = explain(error) if isinstance(error, OSError) else str(error)
+            cause = explain(error) if isinstance(error, OSError) else cause_of(error)
             trouble = f"the history cannot use {self._folder / store.FILE} ({cause})"
             if trouble != self._trouble:
                 say(trouble)

@@ -11,7 +11,7 @@ import msgspec
 
 from exchange.bridges.alpaca.tickets import Ticket
 from exchange.client.results import Order
-from exchange_protocol.databases import open_database
+from exchange_protocol.databases import cause_of, open_database
 from exchange_protocol.errors import StorageError
 
 FILE = "alpaca.sqlite3"
@@ -95,7 +95,7 @@ class Store:
                 return []
             return self._file.execute(statement, values).fetchall()
         except (sqlite3.Error, OSError) as error:
-            raise StorageError(f"cannot use {self._path} ({error})") from None
+            raise StorageError(f"cannot use {self._path} ({cause_of(error)})") from None
 
     def _add(self, table: str, row: Sequence[object], spare: str) -> None:
         marks = ", ".join("?" * len(row))

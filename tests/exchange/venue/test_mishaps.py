@@ -223,6 +223,15 @@ def test_a_limit_on_file_size_refuses_only_what_does_not_fit(tmp_path):
 
 
 @pytest.mark.slow
+def test_under_a_limit_on_file_size_the_history_fills_its_file_and_then_names_the_limit(tmp_path):
+    with shell(tmp_path, "ulimit -f 1024; exec", "--symbols", "A") as venue:
+        with Client(venue.address) as own, pytest.raises(Rejected, match="`ulimit -f` allows"):
+            for number in range(10_000):
+                own.submit("A", "buy", 1, 1, client_order_id=f"{number:0100}")
+        assert number > 200
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["-n 12", "-n 24", "-f 8"])
 def test_a_limit_that_is_too_low_to_start_is_named(tmp_path, limit):
     with shell(tmp_path, f"ulimit {limit}; exec", "--symbols", "A,B") as venue:
