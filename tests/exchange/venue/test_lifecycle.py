@@ -280,13 +280,20 @@ def test_sigterm_for_the_whole_group_is_a_clean_stop(tmp_path):
 
 
 SIGNALS_ITSELF = """
-import os, signal, sys
+import os, psutil, signal, sys
 from exchange.__main__ import main
 from exchange.venue import recovery, supervisor
 from ringbuf import jit
+from tests.support import wait_for
+
+def simulator_waits():
+    siblings = psutil.Process(os.getppid()).children()
+    return any(each.raddr for sibling in siblings for each in sibling.net_connections())
 
 class Finalized:
     def __del__(self):
+        if os.getpid() != os.getpgid(0):  # in the gateway
+            wait_for(simulator_waits)
         os.killpg(0, signal.SIGTERM)
         sum(range(9))  # its handler runs here, where an exception is lost
 
