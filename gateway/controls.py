@@ -76,7 +76,8 @@ class Controls:
         if action == Action.CLEAR:
             self._gateway.ingress.end_delays()
             permits["refuse_next"] = permits["paid_until_ns"] = permits["has_sent"] = 0
-            self._gateway.accounts.end_grants(self._gateway.ingress.end_cash)
+            if value == 1:  # the last step of a reset
+                self._gateway.accounts.end_grants(self._gateway.ingress.end_cash)
             logs = self._gateway.reports.archive.logs
             logs["sent"] = logs["oldest"] = self._gateway.wiring.cleared[:] = logs["head"]
             if not self._gateway.questions.ask(Errand.RESET, peer, 0, b""):

@@ -234,7 +234,7 @@ def route(
     permit, stop = routes.permits[number], Stop.DONE
     while index < end:
         if _is_unhindered(permit, account):
-            permit.has_sent |= Kind.NEW <= frames[u64(index)].kind <= Kind.MODIFY
+            permit.has_sent |= Kind.NEW <= frames[u64(index)].kind <= Kind.MODIFY  # for all of them
             index = _pass_orders(routes, frames, index, end, account, times)
             if index == end:
                 break

@@ -129,7 +129,7 @@ class RelayClient(AsyncClient):
         await self._wait(self._session.control(Action.CLEAR, int))
         await self._wait(self._session.bulk(Kind.RESET, None))
         await self._wait(market.direct(self._session, Action.RESTART))
-        await self._wait(self._session.control(Action.CLEAR, int))
+        await self._wait(self._session.control(Action.CLEAR, int, None, 1))
 
     async def open_orders(self, symbol: str | None = None) -> list[Order]:
         if (count := (await self.page_of_orders(symbol, 0, 0))[1]) > MOST_LISTED:

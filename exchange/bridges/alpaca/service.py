@@ -49,7 +49,6 @@ class Service:
         self.store.close()
 
     def forget_the_past(self) -> None:
-        self.pool.forget_the_past()
         self.mornings.clear()
         self.store.clear()
 

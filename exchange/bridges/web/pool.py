@@ -9,6 +9,7 @@ from exchange_protocol.codes import Reason
 from exchange_protocol.errors import Rejected
 
 IDLE_S = 2.0  # short, as an open connection takes a place and is sent its account's reports
+DRAIN_S = 5.0  # for requests that are under way at a reset
 MOST_LOGINS = 256
 
 # A connection waits as a whole for a stuck shard, so each has a lane: one shard, or one of these.
@@ -36,6 +37,7 @@ class Pool:
         self._address = address
         self._most = most
         self._era = 1  # of funded logins, which a reset outdates; the others' is 0
+        self._reset = asyncio.Lock()
         self._logins: dict[Key, _Login] = {}  # the least recently used first
         self._closing: set[asyncio.Task[None]] = set()
 
@@ -52,6 +54,9 @@ class Pool:
 
         With `fund`, an account that is new and has no `cash` of its own gets the venue's default.
         """
+        if fund:
+            async with self._reset:
+                pass
         key = account, token, lane, self._era * fund
         login = self._logins.pop(key) if key in self._logins else self._log_in(key)
         self._logins[key] = login
@@ -68,8 +73,18 @@ class Pool:
                 else:
                     login.expiry = asyncio.get_running_loop().call_later(IDLE_S, self._release, key)
 
-    def forget_the_past(self) -> None:
-        self._era += 1
+    @contextlib.asynccontextmanager
+    async def resetting(self) -> AsyncIterator[None]:
+        """A reset ends the cash that logins were given. An order must not come before the next."""
+        async with self._reset:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(DRAIN_S):
+                    while any(each.users for key, each in self._logins.items() if key[3]):
+                        await asyncio.sleep(0.001)
+            try:
+                yield
+            finally:
+                self._era += 1
 
     async def close(self) -> None:
         for key in list(self._logins):

@@ -9,6 +9,7 @@ from exchange.bridges.context import Context
 from exchange.bridges.switches import SWITCHES
 from exchange.bridges.web import schemas
 from exchange.bridges.web.order_fields import given_fields, order_arguments, order_name
+from exchange.bridges.web.pool import Pool
 from exchange.bridges.web.streams import PATIENCE_S
 from exchange.client.asynchronous import AsyncFeed
 from exchange.client.events import Status, Trade
@@ -25,6 +26,7 @@ class ApiRequest(NamedTuple):
     """A request that has been checked. `client` is logged in if the route needs an account."""
 
     client: RelayClient
+    pool: Pool
     context: Context
     directory: Directory
     path: dict[str, str]
@@ -271,9 +273,10 @@ async def reset(request: ApiRequest) -> None:
     """Empty and open every book, and forget positions, reports and trades. For admins."""
     await request.client.control(Action.CLEAR)  # only an admin gets past this
     request.context.switches.clear()  # or the reports of the reset would be lost
-    await request.client.reset()
-    for forget in request.context.on_reset:
-        await forget()
+    async with request.pool.resetting():
+        await request.client.reset()
+        for forget in request.context.on_reset:
+            await forget()
 
 
 @_route(

@@ -161,7 +161,7 @@ class WebServer:
             self.pool.client(account, token, lane, route.lingers) as client,
         ):
             result = await route.handler(
-                ApiRequest(client, self._context, self._directory, path, query, body)
+                ApiRequest(client, self.pool, self._context, self._directory, path, query, body)
             )
         if result is None:
             return web.Response(status=route.status)

@@ -1,5 +1,7 @@
 """The account, its positions and its past, and what stands in front of every route."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import pytest
@@ -7,6 +9,7 @@ from alpaca.trading import requests as asks
 
 from exchange import Rejected
 from tests.exchange.bridges.alpaca.support import KEYS, http, order, refused
+from tests.support import wait_for
 
 HOUR = 3600
 
@@ -212,3 +215,24 @@ def test_only_an_order_since_the_last_reset_keeps_an_account_from_being_funded(v
 def test_a_symbol_in_a_data_route_may_have_a_slash(venue, rest):
     answer = http(venue, "GET", f"/v2/stocks/A/B/{rest}")
     assert answer.status_code == 400 and "A/B" in answer.json()["message"]
+
+
+def test_a_bot_that_trades_through_resets_keeps_its_cash(venue):
+    body = {"symbol": "AAPL", "side": "buy", "qty": "1", "type": "limit", "limit_price": "1"}
+    answers, done = [], threading.Event()
+
+    def trade():
+        while not done.is_set():
+            answers.append(http(venue, "POST", "/v2/orders", json=body | {"time_in_force": "gtc"}))
+
+    with ThreadPoolExecutor(1) as threads:
+        trading = threads.submit(trade)
+        try:
+            for _ in range(5):
+                wait_for(answers.copy)
+                venue.reset()
+                answers.clear()
+                assert http(venue, "GET", "/v2/account").json()["cash"] == "100000"
+        finally:
+            done.set()
+        trading.result()
