@@ -136,7 +136,8 @@ class Child:
         signal.signal(signal.SIGIO, check)
         for from_terminal in (signal.SIGINT, signal.SIGHUP):  # the supervisor stops all in order
             signal.signal(from_terminal, signal.SIG_IGN)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+        signal.signal(STOP, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {*SIGNALS, STOP, signal.SIGIO})
         fcntl.fcntl(listen, fcntl.F_SETOWN, os.getpid())
         fcntl.fcntl(listen, fcntl.F_SETFL, os.O_ASYNC | os.O_NONBLOCK)
         check()

@@ -115,9 +115,9 @@ class Supervisor:
         self._stopping = True  # as a finalizer that is running would swallow the exception
         sys.exit(0)
 
-    def _leave_at_once(self) -> NoReturn:
+    def _leave_at_once(self, inherited: list[psutil.Process]) -> NoReturn:
         """LLVM calls back into Python, and crashes if that raises. Nothing is stored yet."""
-        for compiler in psutil.Process().children():
+        for compiler in set(psutil.Process().children()) - set(inherited):
             compiler.kill()
             compiler.wait()
         self._clear_up()
@@ -136,7 +136,7 @@ class Supervisor:
             mend = "set XDG_CACHE_HOME to a folder that can be written"
             say(f"cannot keep machine code in {code_cache.cache_home()}: {mend}")
         uses_itch = bool(self.settings.itch.destination or self.settings.itch.file)
-        _on_stop_signals(self._leave_at_once)
+        _on_stop_signals(functools.partial(self._leave_at_once, psutil.Process().children()))
         machine_code.load(uses_itch, self._on_progress)
         _on_stop_signals(self._unwind)
         found = recovery.Recovery(self._folder, self.settings)

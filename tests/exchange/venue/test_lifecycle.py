@@ -280,7 +280,7 @@ def test_sigterm_for_the_whole_group_is_a_clean_stop(tmp_path):
 
 
 SIGNALS_ITSELF = """
-import os, psutil, signal, sys
+import os, psutil, signal, subprocess, sys
 from exchange.__main__ import main
 from exchange.venue import recovery, supervisor
 from ringbuf import jit
@@ -302,6 +302,8 @@ def signal_first(owner, name):
     setattr(owner, name, lambda *given: (Finalized() and None) or then(*given))
 
 signal_first(*eval(sys.argv.pop(1)))
+quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+print(subprocess.Popen(["sleep", "60"], process_group=0, **quiet).pid, flush=True)
 main()
 """
 
@@ -319,5 +321,19 @@ def test_sigterm_stops_it_at_any_stage_of_starting(tmp_path, when):
         text=True,
         timeout=PATIENCE,
     )
+    bystander = int(done.stdout.split()[0])  # a child that the venue did not start
+    assert not has_ended(bystander)
+    os.kill(bystander, signal.SIGKILL)
     assert (done.returncode, list(tmp_path.iterdir())) == (0, [])
     assert "did not stop" not in done.stderr
+
+
+@pytest.mark.slow
+def test_it_stops_in_order_whatever_signals_its_parent_blocks():
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
+    try:
+        venue = Venue("AAPL")
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    venue.close()
+    assert venue.log == ""
