@@ -157,6 +157,7 @@ class OrderManager:
     def _change(self, message: Message) -> None:
         is_cancel = message.type == MsgType.OrderCancelRequest
         name, side = message.text(Tag.ClOrdID), message.choice(Tag.Side, SIDES)
+        self._store.state.is_drop_copy = False  # so OrigClOrdID cannot be another session's
         order, named = self._named(message, Tag.OrigClOrdID), message.optional(Tag.OrigClOrdID)
         terms = None if is_cancel else self._terms(message)
         request = Request("cancel" if is_cancel else "replace", name, route=self._session.route)

@@ -117,6 +117,8 @@ def test_a_session_may_use_the_ids_that_it_saw_as_a_drop_copy(venue, connect):
     theirs = [first.order(name, BUY)[37] for name in "123"]
     for name in "123":
         second.expect(f"150=0|11={name}|797=Y")
+    second.send("G", "11=x|41=1|55=AAPL|54=1|44=0.001")
+    second.expect("35=9|102=1")
     assert not {second.order(name, BUY)[37] for name in "12"} & set(theirs)
     second.send("F", "11=a|41=3|55=AAPL|54=1")
     second.expect("35=9|102=1")
