@@ -248,7 +248,13 @@ class QuerySession(Session):
 
     def _recorded(self, name: int | str, symbol: str | None) -> Call[Order | None]:
         def script() -> Script[Order | None]:
-            found = yield self.ask(Find(id=name, symbol=symbol), list[Order])
+            try:
+                found = yield self.ask(Find(id=name, symbol=symbol), list[Order])
+            except Rejected as error:  # the venue that is down may not be the one that has it
+                own = [each for each in self.tracker.orders.values() if each.reference == name]
+                if symbol or error.reason != Reason.VENUE_DOWN or not own:
+                    raise
+                found = yield self.ask(Find(id=name, symbol=own[0].symbol), list[Order])
             return max(itertools.chain(*found), key=lambda each: each.created_ns, default=None)
 
         self._require_account()

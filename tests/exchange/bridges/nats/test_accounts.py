@@ -17,7 +17,7 @@ from exchange_protocol.codes import NoticeKind
 from exchange_protocol.frames import Notice
 from exchange_protocol.records import FRAME
 from tests.exchange.bridges.nats.support import Plain, await_market, eventually, take, trade
-from tests.support import PATIENCE, refused, wait_for
+from tests.support import PATIENCE, kill_everything, refused, wait_for
 
 LONG = "X:" + "Y" * 30
 
@@ -241,3 +241,15 @@ def test_paging_loses_nothing_where_two_venues_have_rows_of_one_time(server):
                     found, after = found + page, page.next
                     assert len(page) <= limit
                 assert found == listing(oldest_first=oldest_first) and len(found) == 12
+
+
+@pytest.mark.slow
+def test_an_order_is_canceled_by_its_text_while_another_venue_is_down(server):
+    with Venue("A", nats=server.url), Venue("B", nats=server.url) as other:
+        await_market(server.url, "A", "B")
+        with Client(server.url, "alice") as client:
+            client.submit("A", "buy", 1, 1, client_order_id="mine")
+            kill_everything(other)
+            with refused(Reason.VENUE_DOWN):
+                client.find_order("unknown")
+            assert client.cancel("mine").status == "canceled"
