@@ -1,5 +1,6 @@
 """The `exchange` command. Exit status: 0 done, 1 refused or failed, 2 wrong usage."""
 
+import io
 import os
 import re
 import sys
@@ -83,6 +84,8 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def main() -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' text may be in any script
     words = sys.argv[1:] or ["help"]
     if words[0] == "help":
         words = [*words[1:], "--help"]

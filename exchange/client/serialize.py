@@ -37,7 +37,7 @@ def to_json(value: Any) -> bytes:
 
 def csv_text(text: str) -> str:
     """A user's text, marked so that a spreadsheet will not run it as a formula."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+    return f"'{text}" if text.startswith((*_FORMULA_STARTS, "'")) else text
 
 
 def number_or_text(order_id: str, forcing: str) -> int | str:

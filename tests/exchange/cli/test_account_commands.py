@@ -141,3 +141,12 @@ def test_a_venue_with_cash_and_fractions(tmp_path):
         finally:
             server.terminate()
         assert "order buy BTC/USD 0.000001 " in server.stdout.read()
+
+
+def test_text_ids_stay_apart_in_csv_and_in_any_encoding(venue):
+    with venue.client() as client:
+        for text in ("=x", "'=x", "\u20ac"):
+            client.submit("AAPL", "buy", 1, 1, client_order_id=text)
+    env = environment(EXCHANGE_VENUE=venue.address, PYTHONIOENCODING="latin-1")
+    rows = csv.DictReader(run("orders", "--csv", env=env).stdout.splitlines())
+    assert [row["reference"] for row in rows] == ["'=x", "''=x", "\\u20ac"]
