@@ -51,11 +51,13 @@ from exchange_protocol.errors import (
 )
 from exchange_protocol.hours import Clock
 from exchange_protocol.prices import Instrument
+from exchange_protocol.records import BAR as BAR_ROW
 from exchange_protocol.records import COMMAND, DEPTH_ROW, EVENT, REPORT
 from exchange_protocol.status import VenueStatus
 
 __all__ = [
-    "COMMAND", "DEPTH_ROW", "EVENT", "REPORT", "AccountFill", "AsyncBatchFeed", "AsyncClient",
+    "BAR_ROW", "COMMAND", "DEPTH_ROW", "EVENT", "REPORT",
+    "AccountFill", "AsyncBatchFeed", "AsyncClient",
     "AsyncFeed", "BadInput", "Balance", "Bar", "Bars", "BatchFeed", "BestBidOffer", "BookBuilder",
     "Client", "Clock", "Depth", "DepthUpdate", "Event", "EventKind", "ExchangeError", "Feed",
     "Fill", "Flag", "Gap", "HistoryGap", "Instrument", "Kind", "Level", "Order", "OrderEvent",

@@ -7,7 +7,18 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from exchange import BadInput, Bar, Client, Feed, Instrument, Side, Venue
+from exchange import (
+    BAR_ROW,
+    BadInput,
+    Bar,
+    BatchFeed,
+    Client,
+    EventKind,
+    Feed,
+    Instrument,
+    Side,
+    Venue,
+)
 from exchange.files.bars import read_bars
 from exchange_protocol.hours import Hours, to_ns
 from tests.exchange.bridges.web.support import request
@@ -163,3 +174,11 @@ def test_a_simulated_symbol_has_a_past_that_agrees_with_itself(schedule):
         assert client.bars("A", limit=1)[0].low == 45
         venue.reset()
         assert (client.bars("A", "1d", limit=2000), client.bars("B", "1h")) == (days, other)
+
+
+def test_a_batch_of_the_feed_has_bars_in_their_own_layout(venue):
+    with BatchFeed(venue.address, "AAPL", "bars", interval="1s", timeout=PATIENCE) as feed:
+        venue.set_book("AAPL", bids=[(10, 2)], asks=[(10, 2)])
+        venue.advance(2)
+        rows = (each.view(BAR_ROW)[each["kind"] == EventKind.BAR] for each in feed)
+        assert next(filter(len, rows))[["close", "volume"]].tolist() == [(1000, 2)]
