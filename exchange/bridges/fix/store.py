@@ -212,7 +212,7 @@ class SessionStore:
     def _without_copied_name(self, order: FixOrder) -> FixOrder:
         """Once a session has ClOrdIDs of its own, another's could be taken for one of them."""
         if order.is_copy and not self.state.is_drop_copy:
-            order.is_copy, order.name = False, order.name if order.requests else None
+            order.is_copy, order.name = False, None
         return order
 
     def original(self, symbol: str, order_id: int) -> FixOrder | None:
