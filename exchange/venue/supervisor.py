@@ -18,28 +18,20 @@ import msgspec
 import psutil
 from msgspec.structs import replace
 
-from exchange.history.bars import BarHistory
-from exchange.history.process import History
 from exchange.sim import mover
 from exchange.sim.built_in import ACCOUNTS, own_account
-from exchange.sim.process import Simulator
 from exchange.venue import archives, machine_code, plan, recovery
-from exchange.venue.children import SIGNALS, Child, Service
+from exchange.venue.children import SIGNALS, Child
 from exchange.venue.data_folder import DataFolder
+from exchange.venue.services import Services
 from exchange.venue.timing import Timing
 from exchange.venue.watchdog import LOOK_S, Watchdog
 from exchange_protocol.errors import BadInput, ExchangeError
-from exchange_protocol.frames import Lineage
 from exchange_protocol.settings import MEGABYTE, AccountTerms, Settings, build_directory
-from gateway.accounts import read_names
-from gateway.server import Gateway
 from marketdata.itch.publisher import obstacle
-from marketdata.server import MarketData
 from matcher.book import NEVER
-from matcher.shard import Shard
-from ringbuf import code_cache, jit
+from ringbuf import code_cache
 from ringbuf.background import STOP, say
-from ringbuf.clock import venue_time
 from ringbuf.files import make_folder, replace_file
 from ringbuf.limits import explain
 from ringbuf.memory import shared_array
@@ -149,7 +141,6 @@ class Supervisor:
         found.time_ns = self._timing.pace().now_ns
         self._manifest, positions = found.begin_run()
         self._archives = found.archives
-        self._lineage = Lineage(self._manifest.epoch, self._manifest.run_ids)
         self._wiring.reports.controls["head"] = self._wiring.reports.controls["tail"] = positions
         self._wiring.stats["next_expiry_ns"] = NEVER
         self._wiring.stats["core"] = [-1 if core is None else core for core in self.cores]
@@ -164,16 +155,26 @@ class Supervisor:
         os.set_blocking(wake_writer, False)
         signal.set_wakeup_fd(wake_writer)
         _on_stop_signals(lambda: setattr(self, "_stopping", True))
-        matchers = [
-            Child(f"matcher {n}", functools.partial(self._matcher, n))
-            for n in range(len(self.cores))
-        ]
-        gateway, feed = Child("gateway", self._gateway), Child("marketdata", self._market_data)
-        clients = [Child("bridges", self._bridges), Child("simulator", self._simulator)]
-        history = Child("history", self._history)
+        names = [f"matcher {shard}" for shard in range(len(self.cores))]
+        others = ["gateway", "marketdata", "history", "bridges", "simulator"]
+        self._watchdog = Watchdog(names + others, self.settings.watchdog_seconds)
+        make = Services(
+            settings=self.settings,
+            cores=self.cores,
+            ports=self._ports,
+            address=self.addresses["venue"],
+            folder=self._folder,
+            manifest=self._manifest,
+            archives=self._archives,
+            wiring=self._wiring,
+            timing=self._timing,
+            is_up=self._is_up,
+            watchdog=self._watchdog,
+        )
+        matchers = [Child(name, functools.partial(make.matcher, n)) for n, name in enumerate(names)]
+        rest = make.gateway, make.market_data, make.history, make.bridges, make.simulator
+        gateway, feed, history, *clients = map(Child, others, rest)
         self._children = [*matchers, gateway, feed, history, *clients]
-        names = [child.name for child in self._children]
-        self._watchdog = Watchdog(names, self.settings.watchdog_seconds)
         gc.collect()
         gc.freeze()  # or the children's collectors would copy every page that they share
         try:
@@ -277,92 +278,3 @@ class Supervisor:
             raise BadInput(
                 f"cannot write the ready file {self._ready_file}: {explain(error)}"
             ) from None
-
-    def _keep_off_matchers(self) -> None:
-        spare = sorted(set(plan.allowed_cores()) - set(self.cores))
-        if plan.CAN_PIN and len(spare) >= 2:
-            psutil.Process().cpu_affinity(spare)
-
-    def _matcher(self, shard: int) -> Service:
-        if (core := self.cores[shard]) is not None:
-            psutil.Process().cpu_affinity([core])
-        return Shard(
-            self.settings,
-            self._wiring,
-            self._folder.journal,
-            self._manifest.run,
-            shard,
-            self._watchdog.heartbeat(f"matcher {shard}"),
-        )
-
-    def _gateway(self) -> Service:
-        self._keep_off_matchers()
-        return Gateway(
-            self.settings,
-            self._wiring,
-            self._folder.path,
-            self._archives.reports,
-            self._lineage,
-            self._ports.venue,
-            self._watchdog.heartbeat("gateway"),
-        )
-
-    def _market_data(self) -> Service:
-        self._keep_off_matchers()
-        return MarketData(
-            self.settings,
-            self._wiring,
-            self._folder.path,
-            self._archives.trades,
-            self._lineage,
-            self._ports.feed,
-            self._ports.itch_rerequest,
-            self._watchdog.heartbeat("marketdata"),
-        )
-
-    def _history(self) -> Service:
-        self._keep_off_matchers()
-        folder = self._folder.path
-        recordings = self._timing.recordings.items()
-        files = {symbol: (each.seconds, each.before) for symbol, each in recordings}
-        return History(
-            self.settings,
-            self._wiring,
-            folder,
-            self._archives.reports,
-            self._manifest.epoch,
-            functools.partial(read_names, folder),
-            self._watchdog.heartbeat("history"),
-            BarHistory(self.settings, self._wiring, folder, files),
-        )
-
-    def _bridges(self) -> Service:
-        from exchange.bridges.context import Context
-        from exchange.bridges.process import Bridges
-
-        self._keep_off_matchers()
-        ports = self._ports
-        return Bridges(
-            Context(
-                self.settings,
-                self.addresses["venue"],
-                self._folder.path,
-                ports.http,
-                ports.fix,
-                self._watchdog.stuck,
-                functools.partial(jit.machine_code(venue_time), self._wiring.clock),
-            ),
-            self._watchdog.heartbeat("bridges"),
-        )
-
-    def _simulator(self) -> Service:
-        self._keep_off_matchers()
-        return Simulator(
-            self.settings,
-            self.addresses["venue"],
-            self._watchdog.heartbeat("simulator"),
-            self._timing.pace(),
-            self._timing.recordings,
-            self._wiring.directions[1],
-            self._is_up,
-        )

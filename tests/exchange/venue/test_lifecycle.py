@@ -282,7 +282,7 @@ def test_sigterm_for_the_whole_group_is_a_clean_stop(tmp_path):
 SIGNALS_ITSELF = """
 import os, psutil, signal, subprocess, sys
 from exchange.__main__ import main
-from exchange.venue import recovery, supervisor
+from exchange.venue import recovery, services
 from ringbuf import jit
 from tests.support import wait_for
 
@@ -310,7 +310,7 @@ main()
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "when", ["jit, 'prepare'", "recovery, 'Recovery'", "supervisor.Supervisor, '_gateway'"]
+    "when", ["jit, 'prepare'", "recovery, 'Recovery'", "services.Services, 'gateway'"]
 )
 def test_sigterm_stops_it_at_any_stage_of_starting(tmp_path, when):
     done = subprocess.run(
